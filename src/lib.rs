@@ -1,0 +1,3 @@
+//! Go's `sync.Pool` for Rust.
+
+pub use pool_runtime as runtime;

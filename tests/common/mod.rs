@@ -1,0 +1,9 @@
+//! Keeps tests of process-wide state apart, and counts objects exactly.
+
+#![allow(dead_code, reason = "each test binary uses a part")]
+
+mod census;
+mod isolation;
+
+#[allow(unused_imports, reason = "each test binary uses a part")]
+pub use {census::*, isolation::*};
