@@ -1,0 +1,174 @@
+//! One cycle: stop the world, run the hooks, restart, run what they deferred.
+
+use std::any::Any;
+use std::panic::{self, AssertUnwindSafe};
+use std::time::{Duration, Instant};
+use std::{mem, thread};
+
+use crate::hooks::{self, Stopped};
+use crate::stats::{self, Cause};
+use crate::turn::{self, Turn};
+use crate::world::{Close, Processor, WORLD};
+use crate::{CollectError, current, pacer};
+
+/// Runs one cycle, as Go's garbage collector does for `sync.Pool`.
+///
+/// An unused pooled object survives one collect and is dropped by the second, on the calling thread,
+/// before that call returns. Call it from any thread or task.
+///
+/// The world stops once no processor is pinned; code that runs outside a pin never delays it. If a
+/// pin lasts, the collector restarts the world, backs off and tries again until it succeeds.
+///
+/// # Panics
+///
+/// Where [`try_collect`] gives an error other than a timeout: above all, if this thread is pinned.
+/// If a hook or an expired object's destructor panics, the cycle completes and then resumes the
+/// first such panic.
+///
+/// # Examples
+///
+/// ```
+/// pool_runtime::collect();
+/// ```
+#[track_caller]
+pub fn collect() {
+    if let Err(error) = run(Cause::Manual, None) {
+        panic!("{error}");
+    }
+}
+
+/// As [`collect`], but gives up if the world has not stopped after `timeout`.
+///
+/// The timeout does not cover the hooks or the dropping of expired objects.
+///
+/// # Errors
+///
+/// See [`CollectError`]. The world is running again in each case.
+///
+/// # Panics
+///
+/// Resumes the first panic of a hook or a destructor, once the cycle is complete.
+///
+/// # Examples
+///
+/// ```
+/// use pool_runtime::{CollectError, proc_pin, try_collect};
+/// use std::time::Duration;
+///
+/// let pin = proc_pin();
+/// assert_eq!(try_collect(Duration::from_secs(1)), Err(CollectError::Pinned));
+/// ```
+pub fn try_collect(timeout: Duration) -> Result<(), CollectError> {
+    run(Cause::Manual, Some(timeout))
+}
+
+pub(crate) fn run(cause: Cause, timeout: Option<Duration>) -> Result<(), CollectError> {
+    if current::held().is_some_and(|own| WORLD.is_stopper(own)) {
+        return Err(CollectError::InsideHook);
+    }
+    if current::is_pinned() {
+        return Err(CollectError::Pinned);
+    }
+    let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    let mut cycle = Cycle {
+        stopped: Stopped {
+            deferred: Vec::with_capacity(1),
+        },
+        panic: None,
+    };
+    let result = cycle.stop_and_run_hooks(cause, deadline);
+    current::detach_if_exiting();
+    cycle.finish(result.is_ok());
+    result
+}
+
+struct Cycle {
+    stopped: Stopped,
+    /// The first panic of a hook or of deferred work.
+    panic: Option<Box<dyn Any + Send>>,
+}
+
+impl Cycle {
+    fn stop_and_run_hooks(
+        &mut self,
+        cause: Cause,
+        deadline: Option<Instant>,
+    ) -> Result<(), CollectError> {
+        loop {
+            let turn = Turn::take(deadline)?;
+            let own = current::attach();
+
+            let start = Instant::now();
+            let mut blocker = None;
+            let result = if !WORLD.close(Close::Stop) {
+                Err(CollectError::BarrierRefused)
+            } else if let Err(processor) = WORLD.drain(Close::Stop, turn.patience) {
+                blocker = Some(processor);
+                Err(turn::timed_out_on(processor))
+            } else {
+                self.run_hooks(own)
+            };
+            WORLD.open(Close::Stop);
+            let pause = start.elapsed();
+            WORLD.wake();
+
+            stats::record(pause, result.is_ok().then_some(cause));
+            turn.finish(pause, blocker);
+            if blocker.is_none() || deadline.is_some_and(|at| Instant::now() >= at) {
+                return result;
+            }
+        }
+    }
+
+    fn run_hooks(&mut self, own: &Processor) -> Result<(), CollectError> {
+        WORLD.set_stopper(Some(own));
+        pacer::disarm();
+        // Each hook is promised that no pin is alive when it starts.
+        let result = hooks::all().try_for_each(|hook| {
+            contain(&mut self.panic, || (hook.run)(&mut self.stopped));
+            if own.is_pinned() {
+                return Err(CollectError::HookKeptPin);
+            }
+            Ok(())
+        });
+        WORLD.set_stopper(None);
+        result
+    }
+
+    fn finish(mut self, completed: bool) {
+        if !completed && current::is_pinned() {
+            // The hooks that were skipped could not ask for another cycle.
+            pacer::arm();
+        }
+        if completed || !self.stopped.deferred.is_empty() {
+            pacer::around_release(|| {
+                for work in self.stopped.deferred {
+                    contain(&mut self.panic, work);
+                }
+            });
+        }
+        match self.panic {
+            // A second panic out of a destructor would abort the process.
+            Some(payload) if thread::panicking() => discard(payload),
+            Some(payload) => panic::resume_unwind(payload),
+            None => {}
+        }
+    }
+}
+
+/// Runs `work`, and keeps its panic in `first` unless there is one already.
+fn contain(first: &mut Option<Box<dyn Any + Send>>, work: impl FnOnce()) {
+    if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(work)) {
+        match first {
+            None => *first = Some(payload),
+            Some(_) => discard(payload),
+        }
+    }
+}
+
+/// Drops a panic's payload, whose destructor may panic in turn.
+pub(crate) fn discard(payload: Box<dyn Any + Send>) {
+    if let Err(another) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+        mem::forget(another);
+    }
+}

@@ -1,0 +1,134 @@
+//! Binds a processor to the current thread, from first use until the thread exits.
+
+use std::cell::Cell;
+
+use crate::world::{Processor, WORLD, World};
+use crate::{Barrier, barrier, fork, pacer};
+
+// Only `EXIT` has a destructor, so the others still work inside other thread-local destructors.
+thread_local! {
+    /// The processor that this thread holds.
+    static HELD: Cell<Option<&'static Processor>> = const { Cell::new(None) };
+    /// `HELD` again, if a brief pin needs neither a fence nor any other extra step.
+    static FAST: Cell<Option<&'static Processor>> = const { Cell::new(None) };
+    /// Set once `EXIT` is gone. The thread then holds a processor only while it is pinned.
+    static EXITING: Cell<bool> = const { Cell::new(false) };
+    /// Set on the one thread of a new child of `fork()`, until it has been set up again.
+    static FORKED: Cell<bool> = const { Cell::new(false) };
+    static EXIT: Exit = const { Exit };
+}
+
+struct Exit;
+
+impl Drop for Exit {
+    fn drop(&mut self) {
+        EXITING.set(true);
+        FAST.set(None);
+        detach_if_exiting();
+    }
+}
+
+/// The processor that this thread holds, if any.
+#[inline]
+pub(crate) fn held() -> Option<&'static Processor> {
+    HELD.get()
+}
+
+/// This thread's processor, taken now if need be. Call [`detach_if_exiting`] when done with it.
+#[inline]
+pub(crate) fn attach() -> &'static Processor {
+    match HELD.get() {
+        Some(processor) if !FORKED.get() => processor,
+        _ => set_up(),
+    }
+}
+
+#[cold]
+fn set_up() -> &'static Processor {
+    // These steps allocate, and an allocator may itself use a pool. So `HELD` is read after them.
+    FORKED.set(false);
+    let barrier = barrier::in_use();
+    WORLD.prepare();
+    fork::resume_child();
+    pacer::resume();
+    if EXIT.try_with(|_| ()).is_err() {
+        EXITING.set(true);
+    }
+    let processor = HELD.get().unwrap_or_else(|| {
+        let taken = WORLD.processors.take();
+        (HELD.get().inspect(|_| WORLD.processors.give_up(taken))).unwrap_or(taken)
+    });
+    HELD.set(Some(processor));
+    if barrier == Barrier::Membarrier && !EXITING.get() {
+        FAST.set(Some(processor));
+    }
+    processor
+}
+
+/// On an exiting thread, gives the processor up as soon as nothing relies on it.
+#[inline]
+pub(crate) fn detach_if_exiting() {
+    if EXITING.get() {
+        detach();
+    }
+}
+
+#[cold]
+fn detach() {
+    if let Some(processor) = held().filter(|p| !p.is_pinned() && !WORLD.is_stopper(p)) {
+        HELD.set(None);
+        WORLD.processors.give_up(processor);
+    }
+}
+
+/// In a new child of `fork()`: sends the next pin through [`attach`].
+pub(crate) fn after_fork() {
+    FORKED.set(true);
+    FAST.set(None);
+}
+
+pub(crate) fn is_pinned() -> bool {
+    held().is_some_and(Processor::is_pinned)
+}
+
+/// Waits while the world is stopped.
+#[cfg(feature = "executor")]
+#[inline]
+pub(crate) fn safepoint() {
+    if WORLD.is_stopping() {
+        drop(crate::proc_pin());
+    }
+}
+
+/// Ends a brief pin, on unwinding too.
+struct Brief(&'static Processor);
+
+impl Drop for Brief {
+    #[inline(always)]
+    fn drop(&mut self) {
+        World::leave(self.0);
+    }
+}
+
+/// Runs `f` in a brief pin if that takes no fence, no set-up and no waiting. Otherwise does nothing.
+#[inline(always)]
+pub(crate) fn try_briefly(f: impl FnOnce(usize)) {
+    if let Some(processor) = FAST.get() {
+        let _pin = Brief(processor);
+        if WORLD.try_enter(processor) {
+            f(processor.id());
+        }
+    }
+}
+
+/// Runs `f` in a brief pin. See [`embed::pinned`](crate::embed::pinned) for what `f` may do.
+#[inline]
+pub(crate) fn briefly<R>(f: impl FnOnce(usize) -> R) -> R {
+    let processor = attach();
+    WORLD.enter(processor);
+    let pin = Brief(processor);
+    let result = f(processor.id());
+    drop(pin);
+    detach_if_exiting();
+    result
+}

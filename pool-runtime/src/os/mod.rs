@@ -1,0 +1,4 @@
+//! Every call to the operating system, each with a fallback for systems that lack it.
+
+pub(crate) mod atfork;
+pub(crate) mod membarrier;

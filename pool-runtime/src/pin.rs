@@ -1,0 +1,66 @@
+//! The pin that users take.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use crate::current;
+use crate::world::{Processor, WORLD, World};
+
+/// Keeps the world from stopping until it is dropped. See [`proc_pin`].
+#[must_use = "the pin ends when this is dropped"]
+pub struct ProcPin {
+    processor: &'static Processor,
+    /// Only the thread that holds a processor may write its pin count.
+    _not_send: PhantomData<*const ()>,
+}
+
+impl ProcPin {
+    /// The index of the pinned processor. Indices are dense, and no other thread has this one.
+    #[inline]
+    #[must_use]
+    pub fn id(&self) -> usize {
+        self.processor.id()
+    }
+}
+
+impl Drop for ProcPin {
+    #[inline]
+    fn drop(&mut self) {
+        World::unpin(self.processor);
+        current::detach_if_exiting();
+    }
+}
+
+impl fmt::Debug for ProcPin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ProcPin").field("id", &self.id()).finish()
+    }
+}
+
+/// Pins this thread's processor: no [`collect`](crate::collect) completes until the pin ends.
+///
+/// Pins nest and may be dropped in any order. If the world is stopped, the outermost one waits for
+/// the restart. Keep pins short: a long one delays every collect, and a leaked one prevents them.
+///
+/// # Examples
+///
+/// ```
+/// let pin = pool_runtime::proc_pin();
+/// let nested = pool_runtime::proc_pin();
+/// assert_eq!(pin.id(), nested.id());
+/// ```
+#[inline]
+pub fn proc_pin() -> ProcPin {
+    let processor = current::attach();
+    WORLD.pin(processor);
+    ProcPin {
+        processor,
+        _not_send: PhantomData,
+    }
+}
+
+/// Ends a pin. The same as dropping it.
+#[inline]
+pub fn proc_unpin(pin: ProcPin) {
+    drop(pin);
+}

@@ -1,0 +1,133 @@
+//! Decides who may try to stop the world, and when, so that it runs between the attempts.
+
+use std::collections::VecDeque;
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::CollectError;
+use crate::fork::PerProcess;
+use crate::world::{Processor, WORLD};
+
+/// How long an attempt waits for pins to end: at first, and at most. Each failure doubles it.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(32)];
+/// After a pause that made a thread wait, the world runs at least this many times as long...
+const REST_FACTOR: u32 = 4;
+/// ...within these bounds.
+const REST: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(128)];
+/// How often a resting collector looks whether it may go on.
+const POLL: Duration = Duration::from_micros(250);
+
+#[derive(Default)]
+struct Turns {
+    state: Mutex<State>,
+    passed_on: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// Tickets in order of arrival. The first has the turn.
+    queue: VecDeque<u64>,
+    next_ticket: u64,
+    last: Option<Attempt>,
+}
+
+/// How an attempt to stop the world ended.
+#[derive(Clone, Copy)]
+struct Attempt {
+    rest_until: Instant,
+    /// The processor that defeated it, and the patience for the next one.
+    defeat: Option<(&'static Processor, Duration)>,
+}
+
+static TURNS: PerProcess<Turns> = PerProcess::new();
+
+fn turns() -> (&'static Turns, MutexGuard<'static, State>) {
+    let turns = TURNS.get_or_init(Turns::default);
+    let state = turns.state.lock();
+    (turns, state.unwrap_or_else(PoisonError::into_inner))
+}
+
+/// The right to make one attempt. Dropping it passes the turn on.
+pub(crate) struct Turn {
+    ticket: u64,
+    /// How long this attempt may wait for pins to end.
+    pub(crate) patience: Duration,
+}
+
+impl Turn {
+    /// Waits for the turn, and until the world has had its rest.
+    pub(crate) fn take(deadline: Option<Instant>) -> Result<Self, CollectError> {
+        let left = || {
+            deadline.map_or(Duration::MAX, |at| {
+                at.saturating_duration_since(Instant::now())
+            })
+        };
+        let (turns, mut state) = turns();
+        let ticket = state.next_ticket;
+        state.next_ticket += 1;
+        state.queue.push_back(ticket);
+        let behind = |state: &mut State| state.queue.front() != Some(&ticket);
+        let waited = turns.passed_on.wait_timeout_while(state, left(), behind);
+        let mut state = waited.unwrap_or_else(PoisonError::into_inner).0;
+        let (timed_out, last) = (behind(&mut state), state.last);
+        drop(state);
+
+        let defeat = last.and_then(|last| last.defeat);
+        let mut turn = Self {
+            ticket,
+            patience: defeat.map_or(PATIENCE[0], |(_, patience)| patience),
+        };
+        let still_pinned = || defeat.map(|(p, _)| p).filter(|p| p.is_pinned());
+        if timed_out {
+            // The attempt ahead may be the first that a long pin defeats.
+            let pinned = still_pinned().or_else(|| WORLD.processors.held().find(|p| p.is_pinned()));
+            return Err(pinned.map_or(CollectError::Busy, timed_out_on));
+        }
+
+        if let Some(last) = last {
+            let disturbed = WORLD.take_disturbed();
+            let resting = || {
+                let owed = (disturbed && defeat.is_none()) || still_pinned().is_some();
+                (owed && Instant::now() < last.rest_until) || WORLD.has_stragglers()
+            };
+            while resting() && !left().is_zero() {
+                thread::sleep(POLL.min(left()));
+            }
+        }
+        turn.patience = turn.patience.min(left());
+        Ok(turn)
+    }
+
+    /// Records the attempt: its pause, and the processor that defeated it, if one did.
+    pub(crate) fn finish(self, pause: Duration, blocker: Option<&'static Processor>) {
+        let patience = (self.patience * 2).clamp(PATIENCE[0], PATIENCE[1]);
+        turns().1.last = Some(Attempt {
+            rest_until: Instant::now() + (pause * REST_FACTOR).clamp(REST[0], REST[1]),
+            defeat: blocker.map(|processor| (processor, patience)),
+        });
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let (turns, mut state) = turns();
+        state.queue.retain(|&ticket| ticket != self.ticket);
+        if !state.queue.is_empty() {
+            turns.passed_on.notify_all();
+        }
+    }
+}
+
+pub(crate) fn timed_out_on(processor: &Processor) -> CollectError {
+    CollectError::TimedOut {
+        processor: processor.id(),
+    }
+}
+
+/// Waits until the threads that the gate last delayed have got through it.
+pub(crate) fn let_stragglers_pass() {
+    while WORLD.has_stragglers() {
+        thread::sleep(POLL);
+    }
+}

@@ -1,0 +1,145 @@
+//! The table of processors: it only grows, and takes no lock.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::{array, iter, ptr};
+
+use crate::sync::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, BLOCK, const_fn};
+
+/// Go's P. Only the thread that holds it writes to it; whoever closes the gate reads it.
+#[derive(Debug)]
+#[repr(align(128))]
+pub(crate) struct Processor {
+    /// Set during a brief pin, which never nests: a flag spares the fast path a load.
+    pub(super) busy: AtomicBool,
+    /// The number of live `ProcPin`s.
+    pub(super) pins: AtomicUsize,
+    id: usize,
+}
+
+impl Processor {
+    #[inline]
+    pub(crate) fn id(&self) -> usize {
+        self.id
+    }
+
+    /// Whether a `ProcPin` is alive. Exact for the holder, a hint for anyone else.
+    #[inline]
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.pins.load(Relaxed) != 0
+    }
+}
+
+struct Block {
+    processors: [Processor; BLOCK],
+    /// One bit for each processor that a thread holds.
+    taken: AtomicU64,
+    /// Set once.
+    next: AtomicPtr<Block>,
+}
+
+impl Block {
+    fn new(first_id: usize) -> Box<Self> {
+        Box::new(Self {
+            processors: array::from_fn(|index| Processor {
+                busy: AtomicBool::new(false),
+                pins: AtomicUsize::new(0),
+                id: first_id + index,
+            }),
+            taken: AtomicU64::new(0),
+            next: AtomicPtr::new(ptr::null_mut()),
+        })
+    }
+
+    fn take(&self) -> Option<&Processor> {
+        let mut taken = self.taken.load(Relaxed);
+        loop {
+            let index = taken.trailing_ones() as usize;
+            let processor = self.processors.get(index)?;
+            // Acquire pairs with `give_up`: the new holder sees all that the last one wrote.
+            taken = self.taken.fetch_or(1 << index, Acquire);
+            if taken & (1 << index) == 0 {
+                return Some(processor);
+            }
+        }
+    }
+}
+
+pub(crate) struct Processors {
+    first: AtomicPtr<Block>,
+}
+
+impl Processors {
+    const_fn! {
+        pub(super) fn new() -> Self {
+            Self { first: AtomicPtr::new(ptr::null_mut()) }
+        }
+    }
+
+    /// Takes the free processor with the lowest index, adding a block if there is none.
+    pub(crate) fn take(&self) -> &Processor {
+        let mut link = &self.first;
+        let mut first_id = 0;
+        loop {
+            let Some(block) = self.follow(link) else {
+                let new = Box::into_raw(Block::new(first_id));
+                // Release pairs with `follow`.
+                if link
+                    .compare_exchange(ptr::null_mut(), new, AcqRel, Acquire)
+                    .is_err()
+                {
+                    // SAFETY: the block came from a `Box` just now, and nobody else has seen it.
+                    drop(unsafe { Box::from_raw(new) });
+                }
+                continue;
+            };
+            if let Some(processor) = block.take() {
+                return processor;
+            }
+            link = &block.next;
+            first_id += BLOCK;
+        }
+    }
+
+    /// Frees a processor that the caller holds and has not pinned.
+    pub(crate) fn give_up(&self, processor: &Processor) {
+        debug_assert!(!processor.is_pinned() && !processor.busy.load(Relaxed));
+        let block = self.blocks().nth(processor.id / BLOCK);
+        let block = block.expect("the processor is from this table");
+        // Release pairs with `Block::take`, and with `held`, which skips a free processor.
+        block
+            .taken
+            .fetch_and(!(1 << (processor.id % BLOCK)), Release);
+    }
+
+    /// The processors that threads hold, in order.
+    pub(crate) fn held(&self) -> impl Iterator<Item = &Processor> {
+        self.blocks().flat_map(|block| {
+            let mut taken = block.taken.load(Acquire);
+            iter::from_fn(move || {
+                let processor = block.processors.get(taken.trailing_zeros() as usize)?;
+                taken &= taken - 1;
+                Some(processor)
+            })
+        })
+    }
+
+    fn blocks(&self) -> impl Iterator<Item = &Block> {
+        iter::successors(self.follow(&self.first), |block| self.follow(&block.next))
+    }
+
+    fn follow(&self, link: &AtomicPtr<Block>) -> Option<&Block> {
+        // SAFETY: a link is null or a published block, which lives as long as the table.
+        unsafe { link.load(Acquire).as_ref() }
+    }
+}
+
+impl Drop for Processors {
+    fn drop(&mut self) {
+        let mut next = self.first.load(Relaxed);
+        while !next.is_null() {
+            // SAFETY: each block came from a `Box`, is linked once, and no borrow of it remains.
+            let block = unsafe { Box::from_raw(next) };
+            next = block.next.load(Relaxed);
+        }
+    }
+}
