@@ -21,6 +21,8 @@ mod collect;
 mod current;
 pub mod embed;
 mod error;
+#[cfg(feature = "executor")]
+mod executor;
 mod fork;
 mod hooks;
 mod os;
@@ -35,6 +37,11 @@ mod world;
 pub use barrier::{Barrier, set_barrier};
 pub use collect::{collect, try_collect};
 pub use error::{BarrierError, CollectError};
+#[cfg(feature = "executor")]
+pub use executor::{
+    Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, set_workers, spawn, workers,
+    yield_now,
+};
 pub use hooks::{Stopped, register_cleanup};
 pub use pin::{ProcPin, proc_pin, proc_unpin};
 pub use stats::{Stats, stats};

@@ -1,4 +1,5 @@
 //! Every call to the operating system, each with a fallback for systems that lack it.
 
+pub(crate) mod affinity;
 pub(crate) mod atfork;
 pub(crate) mod membarrier;

@@ -1,0 +1,119 @@
+//! The settings of an owned runtime, and their defaults.
+
+use std::num::NonZero;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+
+use super::roster::ThreadSettings;
+use super::{MAX_WORKERS, Runtime, RuntimeError};
+use crate::fork::PerProcess;
+use crate::os::affinity;
+use crate::settings;
+
+/// The settings of a [`Runtime`]. Start from [`Runtime::builder`].
+///
+/// ```
+/// let runtime = pool_runtime::Runtime::builder()
+///     .workers(2)
+///     .thread_name("indexer")
+///     .stack_size(4 << 20)
+///     .build()?;
+/// let name = runtime.spawn(async { std::thread::current().name().map(str::to_owned) });
+/// assert!(runtime.block_on(name).unwrap().starts_with("indexer-"));
+/// # Ok::<(), pool_runtime::RuntimeError>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use = "a builder starts nothing until `build`"]
+pub struct Builder {
+    workers: Option<usize>,
+    thread_name: String,
+    stack_size: Option<usize>,
+    pin_to_cores: bool,
+}
+
+impl Builder {
+    pub(super) fn new() -> Self {
+        Self {
+            workers: None,
+            thread_name: "ebbpool-work".to_owned(),
+            stack_size: None,
+            pin_to_cores: false,
+        }
+    }
+
+    /// The number of worker threads, from 1 to 4,096. The default is `EBBPOOL_WORKERS`, or else
+    /// [`thread::available_parallelism`].
+    pub fn workers(mut self, count: usize) -> Self {
+        self.workers = Some(count);
+        self
+    }
+
+    /// Names the workers `name-0`, `name-1` and so on. The default is `ebbpool-work`.
+    pub fn thread_name(mut self, name: impl Into<String>) -> Self {
+        self.thread_name = name.into();
+        self
+    }
+
+    /// The size of each worker's stack in bytes. The default is that of [`thread::Builder`].
+    pub fn stack_size(mut self, bytes: usize) -> Self {
+        self.stack_size = Some(bytes);
+        self
+    }
+
+    /// Whether to bind each worker to one core. Off by default.
+    ///
+    /// Workers take the cores that the process may use in turn, and share them if they outnumber
+    /// them. A worker that the system refuses to bind runs unbound.
+    pub fn pin_to_cores(mut self, pin: bool) -> Self {
+        self.pin_to_cores = pin;
+        self
+    }
+
+    /// Starts the workers.
+    ///
+    /// # Errors
+    ///
+    /// If the number of workers or the name is unusable, or a thread cannot start. No thread is
+    /// left running.
+    pub fn build(self) -> Result<Runtime, RuntimeError> {
+        if self.thread_name.contains('\0') {
+            return Err(RuntimeError::ThreadName);
+        }
+        let mut cores = Vec::new();
+        if self.pin_to_cores {
+            // Settle this now: asked on a pinned worker, the system would answer 1.
+            parallelism();
+            cores = affinity::allowed_cores();
+        }
+        let threads = ThreadSettings {
+            name: self.thread_name,
+            stack_size: self.stack_size,
+            cores,
+        };
+        Runtime::start(threads, self.workers.unwrap_or_else(default_workers))
+    }
+}
+
+/// The number of workers where code has not chosen one.
+pub(super) fn default_workers() -> usize {
+    static COUNT: PerProcess<OnceLock<usize>> = PerProcess::new();
+    *COUNT.get_or_init(OnceLock::new).get_or_init(|| {
+        let accepted = format!("a whole number from 1 to {MAX_WORKERS}");
+        settings::read("EBBPOOL_WORKERS", &accepted, |text| {
+            let count = text.parse().ok()?;
+            (1..=MAX_WORKERS).contains(&count).then_some(count)
+        })
+        .unwrap_or_else(parallelism)
+    })
+}
+
+/// The first answer of [`thread::available_parallelism`].
+fn parallelism() -> usize {
+    static COUNT: AtomicUsize = AtomicUsize::new(0);
+    if COUNT.load(Relaxed) == 0 {
+        let count = thread::available_parallelism().map_or(1, NonZero::get);
+        COUNT.store(count.min(MAX_WORKERS), Relaxed);
+    }
+    COUNT.load(Relaxed)
+}

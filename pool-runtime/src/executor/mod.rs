@@ -1,0 +1,39 @@
+//! A work-stealing executor whose workers each hold a processor.
+//!
+//! A `task` is queued by the `scheduler` and polled by a `worker`. `idle` puts workers to sleep and
+//! wakes them, the `roster` starts and retires them, and the `registry` keeps waiting tasks within
+//! reach of an abort or a shutdown.
+
+mod block_on;
+mod builder;
+mod context;
+mod error;
+mod global;
+mod idle;
+mod join;
+mod queue;
+mod registry;
+mod roster;
+mod runtime;
+mod scheduler;
+mod task;
+mod worker;
+mod yield_now;
+
+pub use block_on::block_on;
+pub use builder::Builder;
+pub use error::{JoinError, RuntimeError};
+pub use global::{set_workers, spawn, workers};
+pub use join::JoinHandle;
+pub use runtime::Runtime;
+pub use yield_now::yield_now;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// The most workers that one runtime may have.
+const MAX_WORKERS: usize = 4096;
+
+/// Locks `mutex`. No task runs under the executor's locks, so poison says nothing of their data.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,125 @@
+//! An executor that its user owns.
+
+use std::sync::Arc;
+use std::{fmt, mem};
+
+use super::roster::{self, ThreadSettings};
+use super::scheduler::Scheduler;
+use super::{Builder, JoinHandle, RuntimeError, block_on, context, task};
+
+/// A set of worker threads and their tasks, apart from the default runtime of [`spawn`].
+///
+/// Processors and collects belong to the process, so all runtimes share every pool.
+///
+/// # Dropping
+///
+/// Dropping a runtime cancels every unfinished task, and waits until the workers have dropped the
+/// tasks' futures and exited. A poll in progress is not interrupted, so a task that blocks holds
+/// the drop up. In one of the runtime's own tasks, or in a cleanup hook, the drop returns at once
+/// and the workers wind down afterwards. Handles and wakers may outlive the runtime.
+///
+/// ```
+/// let runtime = pool_runtime::Runtime::builder().workers(2).build()?;
+/// assert_eq!(runtime.block_on(runtime.spawn(async { 1 + 1 })), 2);
+///
+/// let endless = runtime.spawn(std::future::pending::<()>());
+/// drop(runtime);
+/// assert!(pool_runtime::block_on(endless.try_join()).unwrap_err().is_cancelled());
+/// # Ok::<(), pool_runtime::RuntimeError>(())
+/// ```
+///
+/// [`spawn`]: super::spawn
+pub struct Runtime {
+    scheduler: Arc<Scheduler>,
+}
+
+impl Runtime {
+    /// A builder with the default settings.
+    pub fn builder() -> Builder {
+        Builder::new()
+    }
+
+    pub(super) fn start(threads: ThreadSettings, workers: usize) -> Result<Self, RuntimeError> {
+        let runtime = Self {
+            scheduler: Arc::new(Scheduler::new(threads)),
+        };
+        runtime.set_workers(workers)?;
+        Ok(runtime)
+    }
+
+    pub(super) fn scheduler(&self) -> &Arc<Scheduler> {
+        &self.scheduler
+    }
+
+    /// Runs `future` as a task of this runtime.
+    ///
+    /// # Panics
+    ///
+    /// In the child of a `fork()`, if the parent built the runtime.
+    #[track_caller]
+    pub fn spawn<F>(&self, future: F) -> JoinHandle<F::Output>
+    where
+        F: Future + Send + 'static,
+        F::Output: Send + 'static,
+    {
+        self.assert_not_inherited();
+        task::spawn(&self.scheduler, future)
+    }
+
+    /// As the free [`block_on`], but a free [`spawn`](super::spawn) in `future` goes to this
+    /// runtime.
+    ///
+    /// # Panics
+    ///
+    /// Where the free function does, and in the child of a `fork()` if the parent built the runtime.
+    #[track_caller]
+    pub fn block_on<F: Future>(&self, future: F) -> F::Output {
+        self.assert_not_inherited();
+        context::enter(&self.scheduler, || block_on(future))
+    }
+
+    /// The number of workers, not counting any that are about to retire.
+    pub fn workers(&self) -> usize {
+        self.scheduler.roster.target()
+    }
+
+    /// Changes the number of workers, from any thread or task.
+    ///
+    /// New threads are started before this returns. Surplus workers finish their current poll,
+    /// hand their tasks to the others and exit; this call does not wait for them.
+    ///
+    /// # Errors
+    ///
+    /// If `count` is not from 1 to 4,096, a thread cannot start, or this is the child of a `fork()`
+    /// and the parent built the runtime. The number stays as it was.
+    pub fn set_workers(&self, count: usize) -> Result<(), RuntimeError> {
+        if self.scheduler.is_inherited() {
+            return Err(RuntimeError::Forked);
+        }
+        roster::resize(&self.scheduler, count)
+    }
+
+    #[track_caller]
+    fn assert_not_inherited(&self) {
+        assert!(!self.scheduler.is_inherited(), "{}", RuntimeError::Forked);
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        if self.scheduler.is_inherited() {
+            // Its threads do not exist here, and may have left its queues half changed.
+            mem::forget(Arc::clone(&self.scheduler));
+        } else {
+            self.scheduler.shut_down();
+        }
+    }
+}
+
+impl fmt::Debug for Runtime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Runtime")
+            .field("workers", &self.workers())
+            .finish_non_exhaustive()
+    }
+}

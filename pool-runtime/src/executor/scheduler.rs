@@ -1,0 +1,82 @@
+//! What a runtime's workers, tasks and owner share.
+
+use std::mem;
+
+use crossbeam_deque::Injector;
+use crossbeam_utils::CachePadded;
+
+use super::context;
+use super::idle::Idle;
+use super::queue::Directory;
+use super::registry::Registry;
+use super::roster::{Roster, ThreadSettings};
+use super::task::Runnable;
+use crate::fork;
+
+pub(super) struct Scheduler {
+    /// The global queue: tasks spawned or woken by threads that are not workers of this runtime.
+    pub(super) injector: Injector<Runnable>,
+    pub(super) queues: Directory,
+    pub(super) idle: CachePadded<Idle>,
+    pub(super) registry: Registry,
+    pub(super) roster: Roster,
+    /// The `fork::generation` of the process that runs the workers.
+    generation: usize,
+}
+
+impl Scheduler {
+    pub(super) fn new(threads: ThreadSettings) -> Self {
+        Self {
+            injector: Injector::new(),
+            queues: Directory::default(),
+            idle: CachePadded::new(Idle::new()),
+            registry: Registry::default(),
+            roster: Roster::new(threads),
+            generation: fork::generation(),
+        }
+    }
+
+    /// Whether this is a forked child's copy. Its threads are gone, perhaps from the middle of a
+    /// lock or a queue operation, so nothing in it may be used.
+    #[inline]
+    pub(super) fn is_inherited(&self) -> bool {
+        self.generation != fork::generation()
+    }
+
+    /// Queues a task: on this thread if it is one of the workers, else globally.
+    pub(super) fn schedule(&self, runnable: Runnable) {
+        context::with_worker(|worker| match worker {
+            Some(worker) if worker.serves(self) => worker.push(runnable),
+            _ => self.inject(runnable),
+        });
+    }
+
+    /// Puts a task on the global queue.
+    pub(super) fn inject(&self, runnable: Runnable) {
+        if self.is_inherited() {
+            // The task is the parent's to run and to drop.
+            mem::forget(runnable);
+            return;
+        }
+        self.injector.push(runnable);
+        self.idle.notify();
+    }
+
+    /// Cancels every task, and waits for the workers unless they would wait for the caller.
+    ///
+    /// The workers do the cancelling. Each poll now ends its task, and they exit once no task is
+    /// queued or registered. An ended task ignores wakes, so nothing is queued after that.
+    pub(super) fn shut_down(&self) {
+        let threads = self.roster.close();
+        self.registry.wake_all();
+        self.idle.rouse_all();
+
+        if context::is_in_hook() || self.roster.started_this_thread() {
+            return;
+        }
+        for worker in threads {
+            // A worker catches its tasks' panics, and the panic hook has reported any other.
+            let _ = worker.join();
+        }
+    }
+}

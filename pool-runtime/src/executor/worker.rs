@@ -1,0 +1,205 @@
+//! A worker thread's loop: find a task, poll it, and sleep when there is none.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{hint, mem, ptr};
+
+use super::context;
+use super::queue::Queue;
+use super::scheduler::Scheduler;
+use super::task::Runnable;
+use crate::{current, settings};
+
+/// A busy worker takes from the global queue once in this many polls.
+const GLOBAL_INTERVAL: usize = 64;
+
+/// A busy worker looks for a stalled peer once in this many polls.
+const RELIEF_INTERVAL: usize = 16 * GLOBAL_INTERVAL;
+
+/// How often a searcher goes round the queues before it sleeps. While it searches, queueing a task
+/// costs no system call.
+const SEARCH_ROUNDS: usize = 12;
+
+/// The wait between rounds. Each look takes cache lines from the queues' owners.
+const SEARCH_PAUSE: Duration = Duration::from_micros(4);
+
+/// With more searchers than this, the rest give up early.
+const LINGERING_SEARCHERS: usize = 2;
+
+pub(super) struct Worker {
+    scheduler: Arc<Scheduler>,
+    index: usize,
+    /// A deque operation may run destructors that any crate deferred to `crossbeam-epoch`, and one
+    /// of those may wake a task. The cell keeps that wake out of the half-changed deque.
+    queue: RefCell<Queue>,
+}
+
+/// The life of worker `index`.
+pub(super) fn run(scheduler: Arc<Scheduler>, index: usize) {
+    current::attach();
+    let worker = Worker {
+        queue: RefCell::new(Queue::open(&scheduler.queues)),
+        scheduler,
+        index,
+    };
+    context::enter_as_worker(&worker, || worker.poll_tasks());
+
+    if worker.scheduler.is_inherited() {
+        settings::report(format_args!(
+            "a task called fork() and returned in the child, where its runtime does not run"
+        ));
+        mem::forget(worker);
+        return;
+    }
+    worker.queue.into_inner().close(&worker.scheduler.queues);
+    if worker.scheduler.roster.is_closed() {
+        // The others may be asleep, waiting for the tasks that this worker has ended.
+        worker.scheduler.idle.rouse_all();
+    }
+}
+
+impl Worker {
+    #[inline]
+    pub(super) fn scheduler(&self) -> &Arc<Scheduler> {
+        &self.scheduler
+    }
+
+    #[inline]
+    pub(super) fn serves(&self, scheduler: &Scheduler) -> bool {
+        ptr::eq(&*self.scheduler, scheduler)
+    }
+
+    pub(super) fn index(&self) -> usize {
+        self.index
+    }
+
+    /// Queues a task that the running one spawned or woke. The running one may go on to block, so
+    /// another worker must hear of it.
+    pub(super) fn push(&self, runnable: Runnable) {
+        let Ok(queue) = self.queue.try_borrow_mut() else {
+            return self.scheduler.inject(runnable);
+        };
+        queue.push(runnable);
+        self.scheduler.idle.notify();
+    }
+
+    /// Queues the task that has just been polled. If it is alone, this worker takes it next.
+    pub(super) fn requeue(&self, runnable: Runnable) {
+        let queue = self.queue.borrow_mut();
+        let alone = queue.is_empty();
+        queue.push(runnable);
+        if !alone {
+            self.scheduler.idle.notify();
+        }
+    }
+
+    fn poll_tasks(&self) {
+        let mut polls: usize = 0;
+        while let Some(runnable) = self.next_task(polls) {
+            polls = polls.wrapping_add(1);
+            current::safepoint();
+            runnable.run();
+            if self.scheduler.is_inherited() {
+                return;
+            }
+        }
+    }
+
+    /// Waits for a task. `None` means that this worker is done.
+    #[inline]
+    fn next_task(&self, polls: usize) -> Option<Runnable> {
+        let queue = &mut *self.queue.borrow_mut();
+        queue.publish_polls(polls);
+        if polls % GLOBAL_INTERVAL == 0 {
+            self.share_the_load(queue, polls);
+        }
+        loop {
+            if self.scheduler.roster.is_surplus(self.index) && self.try_retire(queue) {
+                return None;
+            }
+            if let Some(runnable) = queue.pop() {
+                return Some(runnable);
+            }
+            if let Some(runnable) = self.search(queue) {
+                return Some(runnable);
+            }
+            if self.is_finished() && self.scheduler.injector.is_empty() {
+                return None;
+            }
+        }
+    }
+
+    /// Takes on tasks that would starve if this worker's own queue never ran dry.
+    #[cold]
+    fn share_the_load(&self, queue: &mut Queue, polls: usize) {
+        let scheduler = &*self.scheduler;
+        let mut took = queue.refill(&scheduler.injector);
+        if polls % RELIEF_INTERVAL == 0 {
+            took |= queue.relieve_stalled(&scheduler.queues);
+        }
+        if took {
+            // A searcher may have missed the batch while it was between queues.
+            scheduler.idle.notify();
+        }
+    }
+
+    #[cold]
+    fn try_retire(&self, queue: &Queue) -> bool {
+        while let Some(runnable) = queue.pop() {
+            self.scheduler.inject(runnable);
+        }
+        self.scheduler.roster.try_retire(self.index)
+    }
+
+    /// Searches and sleeps until there is a task, or a reason to leave.
+    #[cold]
+    fn search(&self, queue: &mut Queue) -> Option<Runnable> {
+        let idle = &self.scheduler.idle;
+        idle.start_searching();
+        let found = loop {
+            if let Some(runnable) = self.search_briefly(queue) {
+                break Some(runnable);
+            }
+            if self.may_leave() {
+                break None;
+            }
+            idle.sleep(|| self.has_work(queue) || self.may_leave());
+        };
+        idle.stop_searching(|| self.has_work(queue));
+        found
+    }
+
+    fn search_briefly(&self, queue: &mut Queue) -> Option<Runnable> {
+        let scheduler = &*self.scheduler;
+        for round in 0..SEARCH_ROUNDS {
+            if queue.refill(&scheduler.injector) || queue.steal(&scheduler.queues) {
+                if let Some(runnable) = queue.pop() {
+                    return Some(runnable);
+                }
+            }
+            // It takes two looks to tell that a peer has stalled.
+            if round > 0 && scheduler.idle.searchers() > LINGERING_SEARCHERS {
+                break;
+            }
+            let start = Instant::now();
+            while start.elapsed() < SEARCH_PAUSE {
+                hint::spin_loop();
+            }
+        }
+        None
+    }
+
+    fn has_work(&self, queue: &mut Queue) -> bool {
+        !self.scheduler.injector.is_empty() || queue.any_has_work(&self.scheduler.queues)
+    }
+
+    fn may_leave(&self) -> bool {
+        self.scheduler.roster.is_surplus(self.index) || self.is_finished()
+    }
+
+    /// Whether the runtime has been dropped and no waiting task is left to cancel.
+    fn is_finished(&self) -> bool {
+        self.scheduler.roster.is_closed() && self.scheduler.registry.is_empty()
+    }
+}

@@ -1,0 +1,129 @@
+//! The executor in a child of `fork()`.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc;
+
+use ebbpool::runtime::{self, RuntimeError, block_on, spawn, yield_now};
+
+use crate::common::{PATIENCE, isolated, isolated_with, panic_message, wait_until};
+use crate::scheduling::on_each_worker;
+use crate::{export_waker, receive, with_workers};
+
+/// Returns the child's id in the parent, and `None` in the child, which dies if it hangs.
+fn fork() -> Option<libc::pid_t> {
+    // SAFETY: the child uses only the library and the C allocator, which both allow for a fork.
+    let child = unsafe { libc::fork() };
+    assert!(child >= 0);
+    if child == 0 {
+        // SAFETY: this only sets a timer.
+        unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
+    }
+    (child != 0).then_some(child)
+}
+
+fn assert_succeeds(child: libc::pid_t) {
+    let mut status = 0;
+    // SAFETY: `status` is valid for the write.
+    assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
+    assert_eq!(status, 0, "the child failed or hung");
+}
+
+fn in_child(body: impl FnOnce()) {
+    let Some(child) = fork() else {
+        let failed = catch_unwind(AssertUnwindSafe(body)).is_err();
+        // SAFETY: this ends the child without running the parent's exit handlers.
+        unsafe { libc::_exit(failed.into()) }
+    };
+    assert_succeeds(child);
+}
+
+/// A thread that is still starting holds locks of the standard library, which a child would inherit.
+fn start_default_workers(count: usize) {
+    runtime::set_workers(count).unwrap();
+    let barrier = std::sync::Arc::new(std::sync::Barrier::new(count + 1));
+    for barrier in vec![barrier.clone(); count] {
+        spawn(async move { barrier.wait() });
+    }
+    barrier.wait();
+}
+
+#[test]
+fn the_default_runtime_starts_afresh_in_the_child_of_a_busy_parent() {
+    isolated(|| {
+        start_default_workers(3);
+        let busy = spawn(async {
+            loop {
+                yield_now().await;
+            }
+        });
+        for _ in 0..10 {
+            in_child(|| {
+                assert_eq!(runtime::workers(), 3);
+                assert_eq!(block_on(spawn(async { spawn(async { 8 }).await })), 8);
+                block_on(spawn(async { runtime::collect() }));
+            });
+        }
+        assert!(!busy.is_finished());
+    });
+}
+
+#[test]
+fn an_inherited_runtime_fails_clearly_and_a_new_one_works() {
+    isolated(|| {
+        let runtime = with_workers(2);
+        on_each_worker(&runtime, 2, || ());
+        let (wakers, polls) = mpsc::channel();
+        let waiting = runtime.spawn(export_waker(wakers));
+        let finished = runtime.spawn(async { 4 });
+        let waker = receive(&polls);
+        wait_until(|| finished.is_finished());
+
+        let mut inherited = Some((runtime, waiting, finished));
+        in_child(|| {
+            let (runtime, waiting, finished) = inherited.take().unwrap();
+            assert!(panic_message(|| runtime.spawn(async {})).contains("fork()"));
+            assert!(panic_message(|| runtime.block_on(async {})).contains("fork()"));
+            assert!(matches!(runtime.set_workers(1), Err(RuntimeError::Forked)));
+            waker.wake_by_ref();
+            waiting.abort();
+            let error = block_on(waiting.try_join()).unwrap_err();
+            assert!(error.is_cancelled() && error.to_string().contains("fork()"));
+            assert_eq!(block_on(finished), 4);
+            drop(runtime);
+            let fresh = with_workers(1);
+            assert_eq!(block_on(fresh.spawn(async { 1 })), 1);
+        });
+        waker.wake();
+        receive(&polls);
+    });
+}
+
+#[test]
+fn a_task_that_forks_can_use_the_default_runtime_in_the_child() {
+    isolated(|| {
+        let runtime = with_workers(1);
+        block_on(runtime.spawn(async {
+            in_child(|| assert_eq!(block_on(spawn(async { 6 })), 6));
+        }));
+    });
+}
+
+#[test]
+fn a_worker_that_survives_a_fork_runs_no_other_task() {
+    let stderr = isolated_with(&[], || {
+        let runtime = with_workers(1);
+        let child = block_on(runtime.spawn(async {
+            let queued = spawn(async { eprintln!("the queued task ran") });
+            // The child's only thread is this worker, so the child ends when the worker does.
+            let child = fork();
+            yield_now().await;
+            queued.await;
+            child
+        }));
+        assert_succeeds(child.unwrap());
+    });
+    if let Some(stderr) = stderr {
+        assert_eq!(stderr.matches("the queued task ran").count(), 1);
+        assert!(stderr.contains("ebbpool: a task called fork()"), "{stderr}");
+    }
+}
