@@ -1,0 +1,176 @@
+//! What a pool does with an object that comes back, and how much it keeps.
+
+use std::fmt;
+
+use crate::ledger::MAX_LIMIT;
+use crate::slot::{WEIGHTLESS, Weight};
+
+/// The options of a pool, for [`Pool::with_policy`](crate::Pool::with_policy).
+///
+/// A returning object meets the filter, then the reset, then the limit. The functions run on the
+/// returning thread, outside any pin. If one panics, the object is dropped.
+///
+/// # Examples
+///
+/// ```
+/// use ebbpool::{Policy, Pool};
+///
+/// static LINES: Pool<String> = Pool::with_policy(
+///     String::new,
+///     Policy::new()
+///         .reset(String::clear)
+///         .filter(|line| line.capacity() <= 64 << 10)
+///         .max_idle_bytes(1 << 20, String::capacity),
+/// );
+///
+/// LINES.lease().push_str("secret");
+/// assert_eq!(*LINES.lease(), "");
+/// ```
+pub struct Policy<T> {
+    reset: Option<fn(&mut T)>,
+    filter: Option<fn(&T) -> bool>,
+    limit: Option<usize>,
+    /// Present if the limit is in bytes.
+    size: Option<fn(&T) -> usize>,
+}
+
+impl<T> Policy<T> {
+    /// No reset, no filter and no limit.
+    #[must_use]
+    pub const fn new() -> Self {
+        Self {
+            reset: None,
+            filter: None,
+            limit: None,
+            size: None,
+        }
+    }
+
+    /// Calls `reset` on each object before it is cached.
+    #[must_use]
+    pub const fn reset(mut self, reset: fn(&mut T)) -> Self {
+        self.reset = Some(reset);
+        self
+    }
+
+    /// Drops each returning object for which `keep` gives `false`.
+    #[must_use]
+    pub const fn filter(mut self, keep: fn(&T) -> bool) -> Self {
+        self.filter = Some(keep);
+        self
+    }
+
+    /// Caches at most `objects` at a time, over all processors and both generations, and drops any
+    /// more that come back. Zero turns pooling off.
+    ///
+    /// The limit is never exceeded. A pool whose processors keep competing for the last of it may
+    /// refuse an object a little early.
+    ///
+    /// # Panics
+    ///
+    /// If the policy has a limit already. In a `static`, that is a compile-time error.
+    #[must_use]
+    #[track_caller]
+    pub const fn max_idle(mut self, objects: usize) -> Self {
+        assert!(
+            self.limit.is_none(),
+            "a pool takes one limit: `max_idle` or `max_idle_bytes`"
+        );
+        self.limit = Some(if objects < MAX_LIMIT {
+            objects
+        } else {
+            MAX_LIMIT
+        });
+        self
+    }
+
+    /// As [`max_idle`](Self::max_idle), but limits the sum of the objects' sizes.
+    ///
+    /// `size` is called once, as an object comes back. An object counts for at least one byte.
+    ///
+    /// # Panics
+    ///
+    /// If the policy has a limit already. In a `static`, that is a compile-time error.
+    #[must_use]
+    #[track_caller]
+    pub const fn max_idle_bytes(mut self, bytes: usize, size: fn(&T) -> usize) -> Self {
+        self.size = Some(size);
+        self.max_idle(bytes)
+    }
+
+    pub(crate) const fn route(&self) -> Route {
+        match (self.reset, self.filter, self.size, self.limit) {
+            (None, None, None, None) => Route::Plain,
+            (None, None, None, Some(_)) => Route::Counted,
+            _ => Route::Examined,
+        }
+    }
+
+    /// The credit of the pool's ledger.
+    pub(crate) fn credit(&self) -> usize {
+        self.limit.unwrap_or(0)
+    }
+
+    /// The limit, if it is a number of objects.
+    pub(crate) fn max_objects(&self) -> Option<usize> {
+        self.limit.filter(|_| self.size.is_none())
+    }
+
+    pub(crate) fn counts_bytes(&self) -> bool {
+        self.size.is_some()
+    }
+
+    /// Runs the user's functions. Returns the object's weight, unless the filter refuses it.
+    #[inline(always)]
+    pub(crate) fn examine(&self, value: &mut T) -> Option<Weight> {
+        if self.filter.is_some_and(|keep| !keep(value)) {
+            return None;
+        }
+        if let Some(reset) = self.reset {
+            reset(value);
+        }
+        Some(match self.size {
+            Some(size) => size(value).clamp(1, MAX_LIMIT + 1),
+            None if self.limit.is_some() => 1,
+            None => WEIGHTLESS,
+        })
+    }
+}
+
+/// How much of a policy a put must apply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Route {
+    Plain,
+    /// A limit by count, and nothing else.
+    Counted,
+    Examined,
+}
+
+impl<T> Default for Policy<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Clone for Policy<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Policy<T> {}
+
+impl<T> fmt::Debug for Policy<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let limit = if self.counts_bytes() {
+            "max_idle_bytes"
+        } else {
+            "max_idle"
+        };
+        f.debug_struct("Policy")
+            .field("reset", &self.reset.is_some())
+            .field("filter", &self.filter.is_some())
+            .field(limit, &self.limit)
+            .finish()
+    }
+}

@@ -1,0 +1,121 @@
+//! The seam between the pool and whatever runs it.
+
+use std::sync::atomic::{Ordering::SeqCst, fence};
+
+use crate::Registry;
+
+/// Gives pools their processors, and calls [`Registry::rotate`] when it wants them aged.
+///
+/// A *pin* is one call of the closure given to [`pinned`](Self::pinned) or
+/// [`try_pinned`](Self::try_pinned). The pool's closures are short, and may take a lock that is only
+/// ever held in another pin or in a rotation.
+///
+/// Any thread that can reach a pool may pin, if only to drop it. A scheduler may block such a
+/// thread, or panic before it calls the closure; a pool whose drop panics so leaks its objects.
+///
+/// # Safety
+///
+/// 1. **One pin per processor.** Of two pins with the same index, one ends before the other starts,
+///    and *happens before* it. If one thread ran both, this is so already.
+/// 2. **No pin during a rotation.** Each pin happens before or after each call of
+///    [`Registry::rotate`] on this scheduler's registry, except a pin in which that call is made.
+/// 3. **Barriers.** A [`light_barrier`](Self::light_barrier) on one thread and a
+///    [`heavy_barrier`](Self::heavy_barrier) that returns `true` on another order memory as two
+///    `SeqCst` fences would. Neither uses a pool or unwinds. The defaults meet this.
+///
+/// Indices should be small and dense: a pool's memory grows with the largest one.
+///
+/// # Examples
+///
+/// The smallest scheduler has one processor, behind a lock.
+///
+/// ```
+/// use pool_core::{Pool, Registry, Scheduler};
+/// use std::sync::Mutex;
+///
+/// struct Single;
+/// static PROCESSOR: Mutex<()> = Mutex::new(());
+/// static POOLS: Registry<Single> = Registry::new();
+///
+/// // SAFETY: the lock orders all pins and rotations.
+/// unsafe impl Scheduler for Single {
+///     fn registry() -> &'static Registry<Self> {
+///         &POOLS
+///     }
+///     unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
+///         let _held = PROCESSOR.lock().unwrap();
+///         f(0)
+///     }
+/// }
+///
+/// fn collect() {
+///     // SAFETY: there is one processor, and this thread has pinned it.
+///     let rotate = |_| unsafe { POOLS.rotate() };
+///     // SAFETY: a rotation runs no user code and does not allocate.
+///     let expired = unsafe { Single::pinned(rotate) };
+///     drop(expired);
+/// }
+///
+/// let pool: Pool<u32, Single> = Pool::new(|| 0);
+/// pool.put(7);
+/// collect();
+/// collect();
+/// assert_eq!(pool.try_get(), None);
+/// ```
+pub unsafe trait Scheduler: Sized + 'static {
+    /// Whether a compiler fence is a light barrier inside [`try_pinned`](Self::try_pinned).
+    ///
+    /// If it is set, rule 3 must hold for that fence too.
+    const FENCE_FREE: bool = false;
+
+    /// The registry of this scheduler's pools. A pool asks on first use, outside any pin.
+    fn registry() -> &'static Registry<Self>;
+
+    /// Calls `f` pinned, with the index of the processor.
+    ///
+    /// # Safety
+    ///
+    /// `f` must not pin again, allocate or run unknown code. Of this trait's methods it may call only
+    /// the barriers. So an implementation need not allow for nesting.
+    unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R;
+
+    /// As [`pinned`](Self::pinned), but free not to call `f`; the pool then uses `pinned`.
+    ///
+    /// It is inlined into each get and put. Override it to keep rare cases out of that code.
+    ///
+    /// # Safety
+    ///
+    /// As for `pinned`.
+    #[inline(always)]
+    unsafe fn try_pinned(f: impl FnOnce(usize)) {
+        // SAFETY: the caller's promise.
+        unsafe { Self::pinned(f) }
+    }
+
+    /// The frequent side of a pair of barriers. A hit in the private slot needs none.
+    #[inline]
+    fn light_barrier() {
+        fence(SeqCst);
+    }
+
+    /// The rare side. It may fail, and the pool then skips a steal or refuses a put.
+    #[must_use]
+    fn heavy_barrier() -> bool {
+        fence(SeqCst);
+        true
+    }
+
+    /// Called outside any pin when a pool takes its first object since the last rotation.
+    fn pool_in_use() {}
+}
+
+/// A scheduler that can pause all pins on request, which [`Pool::clear`](crate::Pool::clear) needs.
+///
+/// # Safety
+///
+/// Each pin, each rotation and each other call of the closure happens before or after the closure
+/// given to [`exclusively`](Self::exclusively).
+pub unsafe trait Exclusive: Scheduler {
+    /// Calls `f` while no processor is pinned. `f` only swaps pointers.
+    fn exclusively<R>(f: impl FnOnce() -> R) -> R;
+}

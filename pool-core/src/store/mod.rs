@@ -1,0 +1,216 @@
+//! A pool's two generations, and Go's order of get and put over them.
+//!
+//! The store is on the heap, so that a pool can move while the registry points to it. Nothing here
+//! runs user code or the allocator inside a pin.
+
+mod handle;
+mod parts;
+
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use crate::Scheduler;
+use crate::barriers::Fast;
+use crate::generation::Generation;
+use crate::ledger::{Account, Ledger};
+use crate::registry::{Detached, Links, Member, Members};
+use crate::slot::{Claim, WEIGHTLESS, Weight};
+use crate::unwind;
+pub(crate) use handle::{Handle, Taken};
+pub(crate) use parts::Entry;
+
+pub(crate) struct Store<T, S> {
+    /// Null or a `Box`. Set under the registry's lock by the first put of a cycle, with a release
+    /// that pairs with `follow`. Otherwise both change only while nobody else is pinned.
+    primary: AtomicPtr<Generation<T>>,
+    victim: AtomicPtr<Generation<T>>,
+    pub(crate) ledger: Arc<Ledger>,
+    members: &'static Members,
+    links: Links,
+    _scheduler: PhantomData<fn(S) -> S>,
+}
+
+/// Proof that this thread has pinned processor `id`. It cannot outlive the pin.
+#[derive(Clone, Copy)]
+struct Pin<'pin> {
+    id: usize,
+    _scope: PhantomData<&'pin ()>,
+}
+
+impl<T: Send + 'static, S: Scheduler> Store<T, S> {
+    /// Every closure given to this or to `try_pinned` keeps the rule at the top of the module.
+    #[inline(always)]
+    fn pinned<R>(f: impl FnOnce(Pin<'_>) -> R) -> R {
+        let _scope = PhantomData;
+        // SAFETY: only this module calls it, with closures that pin, allocate and free nothing.
+        unsafe { S::pinned(|id| f(Pin { id, _scope })) }
+    }
+
+    #[inline(always)]
+    fn try_pinned(f: impl FnOnce(Pin<'_>)) {
+        let _scope = PhantomData;
+        // SAFETY: as in `pinned`.
+        unsafe {
+            S::try_pinned(
+                #[inline(always)]
+                |id| f(Pin { id, _scope }),
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn follow<'pin>(
+        link: &'pin AtomicPtr<Generation<T>>,
+        _: Pin<'pin>,
+    ) -> Option<&'pin Generation<T>> {
+        // SAFETY: a generation is detached only while no other pin is alive, or when the store goes.
+        unsafe { link.load(Acquire).as_ref() }
+    }
+
+    /// Runs `f` pinned, with the processor's account.
+    #[inline(always)]
+    fn with_account<R>(&self, mut f: impl FnMut(Pin<'_>, &Account) -> R) -> R {
+        loop {
+            let account = |pin: Pin<'_>| self.ledger.account(pin.id).ok_or(pin.id);
+            match Self::pinned(|pin| account(pin).map(|account| f(pin, account))) {
+                Ok(result) => return result,
+                Err(id) => self.ledger.open_account(id),
+            };
+        }
+    }
+
+    /// The fast path of a get: the private slot and the newest ring.
+    #[inline(always)]
+    pub(crate) fn get_near(&self, out: &mut Option<T>) {
+        Self::try_pinned(
+            #[inline(always)]
+            |pin| {
+                let primary = Self::follow(&self.primary, pin);
+                if let Some(shard) = primary.and_then(|primary| primary.shards.get(pin.id)) {
+                    // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
+                    unsafe { shard.owner::<Fast<S>>() }.get_near(out);
+                }
+            },
+        );
+    }
+
+    /// A whole get, in Go's order.
+    #[inline]
+    pub(crate) fn get(&self, out: &mut Option<T>) {
+        self.with_account(|pin, account| {
+            let take = |claim: Claim<'_, T>, out: &mut Option<T>| {
+                let weight = claim.weight;
+                claim.take(out);
+                self.ledger.release(weight);
+            };
+            if let Some(primary) = Self::follow(&self.primary, pin) {
+                if let Some(shard) = primary.shards.get(pin.id) {
+                    // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
+                    unsafe { shard.owner::<S>() }.get(out);
+                    if out.is_some() {
+                        return;
+                    }
+                }
+                // SAFETY: the barriers are the scheduler's.
+                if let Some(claim) = unsafe { primary.steal::<S>(pin.id, account) } {
+                    take(claim, out);
+                    return account.steals.add(1);
+                }
+            }
+            if let Some(victim) = Self::follow(&self.victim, pin) {
+                // SAFETY: we are pinned, and the rotation came after all use of the victim's heads.
+                unsafe { victim.salvage::<S>(pin.id, |claim| take(claim, out)) };
+                if out.is_some() {
+                    return account.victim_hits.add(1);
+                }
+            }
+            account.misses.add(1);
+        });
+    }
+
+    /// The fast path of a put: it leaves `value` unless there is room and credit at hand.
+    #[inline(always)]
+    pub(crate) fn put_near(&self, value: &mut Option<T>, weight: Weight) {
+        Self::try_pinned(
+            #[inline(always)]
+            |pin| {
+                let primary = Self::follow(&self.primary, pin);
+                if let Some(shard) = primary.and_then(|primary| primary.shards.get(pin.id)) {
+                    // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
+                    unsafe { shard.owner::<Fast<S>>() }.put(value, weight, |account| {
+                        weight == WEIGHTLESS || account.spend::<Fast<S>>(weight)
+                    });
+                }
+            },
+        );
+    }
+
+    /// A whole put. It empties `value`, and returns whether the limit let the object in.
+    pub(crate) fn put(&self, value: &mut Option<T>, weight: Weight, entry: Entry) -> bool {
+        let paid = weight == WEIGHTLESS
+            || self.with_account(|_, account| self.ledger.pay::<S>(account, weight));
+        if paid {
+            self.place(value, weight, entry);
+        } else {
+            self.refuse(value);
+        }
+        paid
+    }
+
+    /// Counts a refusal, and drops the object.
+    #[cold]
+    pub(crate) fn refuse(&self, value: &mut Option<T>) {
+        self.with_account(|_, account| account.refusals.add(1));
+        unwind::guarded(|| drop(value.take()));
+    }
+
+    /// Counts a miss that needed no search.
+    pub(crate) fn count_miss(&self) {
+        self.with_account(|_, account| account.misses.add(1));
+    }
+
+    /// The number of objects: exact at rest, an estimate in use.
+    pub(crate) fn len(&self) -> usize {
+        Self::pinned(|pin| {
+            let len = |link| Self::follow(link, pin).map_or(0, Generation::len);
+            len(&self.primary) + len(&self.victim)
+        })
+    }
+}
+
+impl<T, S> Store<T, S> {
+    /// Puts `next` in the place of a generation, and returns that.
+    ///
+    /// # Safety
+    ///
+    /// Each other use of the store's generations must happen before or after this call.
+    unsafe fn replace(
+        link: &AtomicPtr<Generation<T>>,
+        next: *mut Generation<T>,
+    ) -> Option<Box<Generation<T>>> {
+        let old = link.load(Relaxed);
+        link.store(next, Relaxed);
+        // SAFETY: it came from a `Box`, no pin is using it, and no later one can reach it.
+        (!old.is_null()).then(|| unsafe { Box::from_raw(old) })
+    }
+}
+
+impl<T: Send + 'static, S> Member for Store<T, S> {
+    fn links(&self) -> &Links {
+        &self.links
+    }
+
+    unsafe fn rotate(&self) -> (Option<Box<dyn Detached>>, bool) {
+        let primary = self.primary.load(Relaxed);
+        self.primary.store(ptr::null_mut(), Relaxed);
+        // SAFETY: the caller's promise.
+        let expired = unsafe { Self::replace(&self.victim, primary) };
+        (
+            expired.map(|it| it as Box<dyn Detached>),
+            !primary.is_null(),
+        )
+    }
+}

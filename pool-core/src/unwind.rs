@@ -1,0 +1,59 @@
+//! Carries on past panics in user code, and never lets one abort the process.
+
+use std::any::Any;
+use std::panic::{self, AssertUnwindSafe};
+use std::{mem, thread};
+
+type Payload = Box<dyn Any + Send>;
+
+/// The first panic of a series of steps that must all run.
+#[derive(Default)]
+pub(crate) struct Panics(Option<Payload>);
+
+impl Panics {
+    #[inline(always)]
+    pub(crate) fn contain(&mut self, step: impl FnOnce()) {
+        if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(step)) {
+            self.keep(payload);
+        }
+    }
+
+    #[cold]
+    fn keep(&mut self, payload: Payload) {
+        match self.0 {
+            None => self.0 = Some(payload),
+            Some(_) => discard(payload),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn resume(self) {
+        if let Some(payload) = self.0 {
+            resume(payload);
+        }
+    }
+}
+
+/// Runs a step that a destructor may have called. Returns `None` if it panicked while the thread was
+/// already unwinding.
+#[inline(always)]
+pub(crate) fn guarded<R>(step: impl FnOnce() -> R) -> Option<R> {
+    let result = panic::catch_unwind(AssertUnwindSafe(step));
+    result.map_err(resume).ok()
+}
+
+/// Resumes a panic, unless the thread is unwinding: a second panic out of a destructor would abort.
+#[cold]
+fn resume(payload: Payload) {
+    if !thread::panicking() {
+        panic::resume_unwind(payload);
+    }
+    discard(payload);
+}
+
+/// Drops a payload, whose destructor may panic in turn.
+fn discard(payload: Payload) {
+    if let Err(another) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+        mem::forget(another);
+    }
+}

@@ -1,0 +1,67 @@
+//! Joins the pool to the runtime.
+
+use pool_core::{Exclusive, Registry, Scheduler};
+use pool_runtime::{Stopped, embed};
+
+/// The scheduler of this crate's pools: the process-wide processors of [`runtime`](crate::runtime).
+#[derive(Debug)]
+pub enum Global {}
+
+static POOLS: Registry<Global> = Registry::new();
+
+/// The cleanup hook. Only the runtime calls it, and only while the world is stopped.
+fn rotate(stopped: &mut Stopped) {
+    // SAFETY: the world is stopped, so ours is the only pin, and it keeps `exclusively` out.
+    let rotate = |_| unsafe { POOLS.rotate() };
+    // SAFETY: a rotation neither allocates nor calls the runtime.
+    let expired = unsafe { embed::pinned(rotate) };
+    stopped.defer(move || {
+        if expired.victims_remain() {
+            embed::arm();
+        }
+        drop(expired);
+    });
+}
+
+// SAFETY: a processor has one holder at a time, and the runtime's handshake orders each pin against
+// the stopped phase, where `rotate` runs. The barriers are the handshake's own.
+unsafe impl Scheduler for Global {
+    const FENCE_FREE: bool = true;
+
+    fn registry() -> &'static Registry<Self> {
+        embed::register_cleanup_once(rotate);
+        &POOLS
+    }
+
+    #[inline(always)]
+    unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
+        // SAFETY: the caller promises what the runtime asks of `f`.
+        unsafe { embed::pinned(f) }
+    }
+
+    #[inline(always)]
+    unsafe fn try_pinned(f: impl FnOnce(usize)) {
+        // SAFETY: as above.
+        unsafe { embed::try_pinned(f) }
+    }
+
+    #[inline(always)]
+    fn light_barrier() {
+        embed::light_barrier();
+    }
+
+    fn heavy_barrier() -> bool {
+        embed::heavy_barrier()
+    }
+
+    fn pool_in_use() {
+        embed::arm();
+    }
+}
+
+// SAFETY: the runtime keeps out every pin, and `rotate` runs in one.
+unsafe impl Exclusive for Global {
+    fn exclusively<R>(f: impl FnOnce() -> R) -> R {
+        embed::exclusively(f).unwrap_or_else(|error| panic!("cannot clear a pool: {error}"))
+    }
+}
