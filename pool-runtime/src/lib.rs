@@ -43,5 +43,6 @@ pub use executor::{
     yield_now,
 };
 pub use hooks::{Stopped, register_cleanup};
+pub use pacer::{PacedAlloc, auto_collect, set_auto_collect};
 pub use pin::{ProcPin, proc_pin, proc_unpin};
 pub use stats::{Stats, stats};

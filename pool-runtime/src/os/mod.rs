@@ -2,4 +2,7 @@
 
 pub(crate) mod affinity;
 pub(crate) mod atfork;
+pub(crate) mod bell;
+pub(crate) mod malloc;
 pub(crate) mod membarrier;
+pub(crate) mod pressure;

@@ -1,0 +1,94 @@
+//! The setting behind `EBBPOOL_AUTO_COLLECT`.
+
+use crate::settings;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+const DEFAULT: Duration = Duration::from_secs(10);
+const VARIABLE: &str = "EBBPOOL_AUTO_COLLECT";
+const ACCEPTED: &str = "`off`, or a period above zero in ms, s, m or h, such as `100ms` or `10s`";
+
+/// The period in nanoseconds, `OFF` or `UNREAD`. The bell orders a change before the pacer's look.
+static NANOS: AtomicU64 = AtomicU64::new(UNREAD);
+const OFF: u64 = 0;
+const UNREAD: u64 = u64::MAX;
+
+/// Only a call before the pacer's thread starts can allocate.
+pub(super) fn get() -> Option<Duration> {
+    if NANOS.load(Relaxed) == UNREAD {
+        read_environment();
+    }
+    match NANOS.load(Relaxed) {
+        OFF => None,
+        nanos => Some(Duration::from_nanos(nanos)),
+    }
+}
+
+pub(super) fn set(period: Option<Duration>) {
+    NANOS.store(encode(period), Relaxed);
+}
+
+#[cold]
+fn read_environment() {
+    let read = settings::read_quietly(VARIABLE, parse);
+    let nanos = encode(match read {
+        Ok(Some(period)) => period,
+        Ok(None) | Err(_) => Some(DEFAULT),
+    });
+    let first = NANOS.compare_exchange(UNREAD, nanos, Relaxed, Relaxed);
+    if let (Ok(_), Err(value)) = (first, read) {
+        settings::report_unusable(VARIABLE, &value, ACCEPTED);
+    }
+}
+
+fn encode(period: Option<Duration>) -> u64 {
+    period.map_or(OFF, |period| {
+        period.as_nanos().min(u128::from(UNREAD - 1)) as u64
+    })
+}
+
+fn parse(text: &str) -> Option<Option<Duration>> {
+    if text == "off" {
+        return Some(None);
+    }
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.')?);
+    let seconds_per_unit = match unit.trim_start() {
+        "ms" => 0.001,
+        "s" => 1.0,
+        "m" => 60.0,
+        "h" => 3600.0,
+        _ => return None,
+    };
+    let period =
+        Duration::try_from_secs_f64(number.parse::<f64>().ok()? * seconds_per_unit).ok()?;
+    (!period.is_zero()).then_some(Some(period))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn periods_are_a_number_and_a_unit() {
+        assert_eq!(parse("off"), Some(None));
+        for (text, millis) in [
+            ("100ms", 100),
+            ("10s", 10_000),
+            ("1.5 s", 1500),
+            ("2m", 120_000),
+            ("1h", 3_600_000),
+        ] {
+            assert_eq!(parse(text), Some(Some(Duration::from_millis(millis))));
+        }
+    }
+
+    #[test]
+    fn anything_else_is_refused() {
+        let huge = format!("{}h", "9".repeat(30));
+        for text in [
+            "10", "s", "0s", "0.0ms", "-1s", "1e3s", "1..s", "1m30s", "infs", "on", "5µs", &huge,
+        ] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+}

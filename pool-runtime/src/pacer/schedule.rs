@@ -1,0 +1,191 @@
+//! Decides what the pacer's thread does next. It reads no clock and no file.
+
+use crate::stats::Cause;
+use std::time::Duration;
+
+/// A shorter period counts as this one, so that the pacer never spins.
+const MIN_PERIOD: Duration = Duration::from_millis(1);
+
+/// The least time from one cycle to one for heap growth.
+pub(super) const HEAP_GAP: Duration = Duration::from_millis(50);
+
+/// The time from a cycle, or a look that found no pressure, to the next look. Two cycles drop all that
+/// is idle. If pressure outlasts them, the pools are not its cause, and the gap doubles up to the
+/// maximum, so that objects in use are seldom rebuilt.
+const PRESSURE_GAP: Duration = Duration::from_secs(1);
+const MAX_PRESSURE_GAP: Duration = Duration::from_secs(8);
+
+/// The rest after a cycle that failed, which doubles while they keep failing.
+const RETRY_GAP: Duration = Duration::from_secs(1);
+const MAX_RETRY_GAP: Duration = Duration::from_secs(64);
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Step {
+    Collect(Cause),
+    LookForPressure,
+    Sleep(Duration),
+}
+
+/// What the schedule needs to know of an armed pacer.
+#[derive(Clone, Copy)]
+pub(super) struct Facts {
+    pub(super) period: Duration,
+    /// The time since the pacer was armed or last tried a cycle, whichever is later.
+    pub(super) age: Duration,
+    pub(super) since_look: Duration,
+    pub(super) heap_has_outgrown: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Schedule {
+    /// Looks in a row that found pressure.
+    pressure_streak: u32,
+    /// Cycles in a row that failed.
+    failure_streak: u32,
+}
+
+impl Schedule {
+    pub(super) fn next(&self, facts: Facts) -> Step {
+        if self.failure_streak > 0 {
+            let rest = doubled(RETRY_GAP, self.failure_streak - 1).min(MAX_RETRY_GAP);
+            if facts.age < rest {
+                return Step::Sleep(rest - facts.age);
+            }
+        }
+
+        let timer = facts.period.max(MIN_PERIOD).saturating_sub(facts.age);
+        let heap = if facts.heap_has_outgrown {
+            HEAP_GAP.saturating_sub(facts.age)
+        } else {
+            Duration::MAX
+        };
+        let look = doubled(PRESSURE_GAP, self.pressure_streak.saturating_sub(1))
+            .min(MAX_PRESSURE_GAP)
+            .saturating_sub(facts.age.min(facts.since_look));
+
+        if timer.is_zero() {
+            Step::Collect(Cause::Timer)
+        } else if heap.is_zero() {
+            Step::Collect(Cause::Heap)
+        } else if look.is_zero() {
+            Step::LookForPressure
+        } else {
+            Step::Sleep(timer.min(heap).min(look))
+        }
+    }
+
+    pub(super) fn looked(&mut self, found_pressure: bool) {
+        extend_or_end(&mut self.pressure_streak, found_pressure);
+    }
+
+    pub(super) fn tried_cycle(&mut self, failed: bool) {
+        extend_or_end(&mut self.failure_streak, failed);
+    }
+}
+
+fn doubled(gap: Duration, times: u32) -> Duration {
+    gap.saturating_mul(2_u32.saturating_pow(times))
+}
+
+fn extend_or_end(streak: &mut u32, extend: bool) {
+    *streak = if extend { streak.saturating_add(1) } else { 0 };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use Cause::{Heap, Pressure, Timer};
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    /// What the pacer meets, as functions of the time in milliseconds.
+    struct World {
+        period: Duration,
+        heap_has_outgrown: bool,
+        pressure: fn(u128) -> bool,
+        fails: fn(u128) -> bool,
+    }
+
+    const CALM: World = World {
+        period: HOUR,
+        heap_has_outgrown: false,
+        pressure: |_| false,
+        fails: |_| false,
+    };
+
+    /// The times in milliseconds of the first `count` cycles, which must all be for `cause`.
+    fn cycles(world: World, cause: Cause, count: usize) -> Vec<u128> {
+        let mut schedule = Schedule::default();
+        let [mut now, mut cycled, mut looked] = [Duration::ZERO; 3];
+        let mut times = Vec::new();
+        while times.len() < count {
+            let due = match schedule.next(Facts {
+                period: world.period,
+                age: now - cycled,
+                since_look: now - looked,
+                heap_has_outgrown: world.heap_has_outgrown,
+            }) {
+                Step::Sleep(time) => {
+                    now += time;
+                    None
+                }
+                Step::LookForPressure => {
+                    let found = (world.pressure)(now.as_millis());
+                    schedule.looked(found);
+                    looked = now;
+                    found.then_some(Pressure)
+                }
+                Step::Collect(cause) => Some(cause),
+            };
+            if let Some(due) = due {
+                assert_eq!(due, cause, "at {now:?}");
+                schedule.tried_cycle((world.fails)(now.as_millis()));
+                cycled = now;
+                times.push(now.as_millis());
+            }
+        }
+        times
+    }
+
+    fn in_seconds(times: Vec<u128>) -> Vec<u128> {
+        times.into_iter().map(|time| time / 1000).collect()
+    }
+
+    #[test]
+    fn the_timer_keeps_its_period() {
+        let period = Duration::from_millis(2500);
+        assert_eq!(cycles(World { period, ..CALM }, Timer, 2), [2500, 5000]);
+        let period = Duration::from_nanos(1);
+        assert_eq!(cycles(World { period, ..CALM }, Timer, 2), [1, 2]);
+    }
+
+    #[test]
+    fn endless_growth_is_rate_limited() {
+        let world = World {
+            heap_has_outgrown: true,
+            ..CALM
+        };
+        assert_eq!(cycles(world, Heap, 3), [50, 100, 150]);
+    }
+
+    #[test]
+    fn lasting_pressure_backs_off_and_fresh_pressure_is_prompt() {
+        let world = World {
+            pressure: |time| !(30_000..40_000).contains(&time),
+            ..CALM
+        };
+        let times = in_seconds(cycles(world, Pressure, 9));
+        assert_eq!(times, [1, 2, 4, 8, 16, 24, 40, 41, 43]);
+    }
+
+    #[test]
+    fn failures_back_off_until_a_cycle_succeeds() {
+        let world = World {
+            period: Duration::from_secs(1),
+            fails: |time| time < 150_000,
+            ..CALM
+        };
+        let times = in_seconds(cycles(world, Timer, 10));
+        assert_eq!(times, [1, 2, 4, 8, 16, 32, 64, 128, 192, 193]);
+    }
+}
