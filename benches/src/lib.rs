@@ -3,4 +3,5 @@
 pub mod chart;
 pub mod document;
 pub mod machine;
+pub mod object;
 pub mod rounds;

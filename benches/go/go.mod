@@ -1,0 +1,3 @@
+module ebbpool-bench
+
+go 1.22

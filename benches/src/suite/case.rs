@@ -1,0 +1,155 @@
+//! The names of what is measured. The command line, the sampling processes and the Go program
+//! all use them.
+
+/// Declares an enum whose variants each have a name for the command line.
+macro_rules! named {
+    ($(#[$doc:meta])* $kind:ident { $($variant:ident = $name:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        pub enum $kind { $($variant,)* }
+
+        impl $kind {
+            pub const NAMES: &[&str] = &[$($name,)*];
+
+            pub fn name(self) -> &'static str {
+                Self::NAMES[self as usize]
+            }
+        }
+
+        impl std::str::FromStr for $kind {
+            type Err = String;
+
+            fn from_str(name: &str) -> Result<Self, String> {
+                match name {
+                    $($name => Ok(Self::$variant),)*
+                    _ => Err(format!("`{name}` is not one of {}", Self::NAMES.join(", "))),
+                }
+            }
+        }
+    };
+}
+
+named! {
+    /// Who does the work.
+    Contender {
+        Ebbpool = "ebbpool",
+        Lease = "ebbpool-lease",
+        CountLimit = "ebbpool-count",
+        ByteLimit = "ebbpool-bytes",
+        Fence = "ebbpool-fence",
+        OwnTask = "ebbpool-task",
+        TokioTask = "ebbpool-tokio",
+        Go = "go",
+        ObjectPool = "object-pool",
+        Linear = "lockfree-linear",
+        SpinLock = "lockfree-spin",
+        Opool = "opool",
+        Regex = "regex-automata",
+        MutexVec = "mutex",
+        Go112 = "go112",
+        Go112Deferred = "go112-deferred",
+        Malloc = "malloc",
+        MallocZeroed = "malloc-zeroed",
+        Mimalloc = "mimalloc",
+        MimallocZeroed = "mimalloc-zeroed",
+        ThreadLocal = "thread-local",
+        Channel = "channel",
+        GoChannel = "go-channel",
+        Tokio = "tokio",
+        AsyncExecutor = "async-executor",
+    }
+}
+
+named! {
+    /// What the work is.
+    Workload {
+        Cycle = "cycle",
+        Burst = "burst",
+        Starvation = "starvation",
+        HandOff = "hand-off",
+        Miss = "miss",
+        Refill = "refill",
+        PauseObjects = "pause-objects",
+        PausePools = "pause-pools",
+        PauseIdlePools = "pause-idle-pools",
+        Spawn = "spawn",
+        SpawnOutside = "spawn-outside",
+        Yield = "yield",
+        PingPong = "ping-pong",
+        Overhead = "overhead",
+    }
+}
+
+/// A workload with its parameters.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Case {
+    pub workload: Workload,
+    /// Threads that work, or that are busy beside a collector.
+    pub threads: usize,
+    /// Bytes per object, or the number of whatever the workload scales with.
+    pub size: usize,
+}
+
+impl Workload {
+    pub const fn with(self, threads: usize, size: usize) -> Case {
+        Case {
+            workload: self,
+            threads,
+            size,
+        }
+    }
+}
+
+impl Contender {
+    /// Those among which "the best Rust pool" is chosen.
+    pub const RUST_POOLS: [Self; 6] = [
+        Self::ObjectPool,
+        Self::Linear,
+        Self::SpinLock,
+        Self::Opool,
+        Self::Regex,
+        Self::MutexVec,
+    ];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Ebbpool => "ebbpool",
+            Self::Lease => "ebbpool, lease",
+            Self::CountLimit => "ebbpool, limit by count",
+            Self::ByteLimit => "ebbpool, limit by bytes",
+            Self::Fence => "ebbpool, fence fallback",
+            Self::OwnTask => "ebbpool, in its own task",
+            Self::TokioTask => "ebbpool, in a tokio task",
+            Self::Go => "Go sync.Pool",
+            Self::ObjectPool => "object-pool",
+            Self::Linear => "lockfree-object-pool, linear",
+            Self::SpinLock => "lockfree-object-pool, spin",
+            Self::Opool => "opool",
+            Self::Regex => "regex-automata",
+            Self::MutexVec => "one locked Vec",
+            Self::Go112 => "Go 1.12 design",
+            Self::Go112Deferred => "Go 1.12 design, drops deferred",
+            Self::Malloc => "system malloc",
+            Self::MallocZeroed => "system malloc, zeroed",
+            Self::Mimalloc => "mimalloc",
+            Self::MimallocZeroed => "mimalloc, zeroed",
+            Self::ThreadLocal => "thread-local Vec",
+            Self::Channel => "channel alone, Rust",
+            Self::GoChannel => "channel alone, Go",
+            Self::Tokio => "tokio",
+            Self::AsyncExecutor => "async-executor",
+        }
+    }
+
+    /// Why this contender cannot express a workload, if it cannot.
+    pub fn obstacle(self, workload: Workload) -> Option<&'static str> {
+        match (workload, self) {
+            (Workload::Starvation, Self::Linear | Self::SpinLock | Self::Opool | Self::Regex) => {
+                Some("n/a: no put")
+            }
+            (Workload::Starvation, Self::Malloc | Self::Mimalloc) => Some("n/a: holds nothing"),
+            (Workload::HandOff, Self::ThreadLocal) => Some("n/a: not shared"),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! What ebbpool's options and surroundings cost, beside the plain pool.
+
+use anyhow::Result;
+use ebbpool_bench::document::{Table, whole};
+
+use super::{Report, times, title};
+use crate::case::Contender::{self, *};
+use crate::case::Workload::{self, Burst, Cycle};
+use crate::runner::{Runner, shown};
+use crate::target::{Bound, Target};
+
+/// Measures `variants` on 1 and 2 threads, and holds each to `limit` times the plain pool's time.
+fn beside_plain(
+    runner: &Runner,
+    variants: &[Contender],
+    workloads: &[Workload],
+    limit: Option<f64>,
+) -> Result<Report> {
+    let on_threads = |workload: &Workload| [workload.with(1, 64), workload.with(2, 64)];
+    let cases: Vec<_> = workloads.iter().flat_map(on_threads).collect();
+    let contenders = [&[Ebbpool], variants].concat();
+    let results = runner.measure(&contenders, &cases)?;
+    let mut targets = Vec::new();
+    if let Some(limit) = limit {
+        for &who in variants {
+            let variant = who.label().trim_start_matches("ebbpool, ");
+            targets.extend(cases.iter().map(|&case| {
+                let what = format!("{}, {variant}: time over plain ebbpool's", title(case));
+                let (time, plain) = (results.time(who, case), results.time(Ebbpool, case));
+                Target::ratio(what, time, plain, Bound::AtMost(limit))
+            }));
+        }
+    }
+    let text = times(runner, &results, &contenders, &cases, title);
+    Ok(Report {
+        text,
+        targets,
+        ..Report::default()
+    })
+}
+
+pub fn lease(runner: &Runner) -> Result<Report> {
+    beside_plain(runner, &[Lease], &[Cycle, Burst], Some(1.1))
+}
+
+pub fn task(runner: &Runner) -> Result<Report> {
+    beside_plain(runner, &[OwnTask, TokioTask], &[Cycle], Some(1.1))
+}
+
+pub fn limit(runner: &Runner) -> Result<Report> {
+    beside_plain(runner, &[CountLimit, ByteLimit], &[Cycle, Burst], Some(1.5))
+}
+
+pub fn fence(runner: &Runner) -> Result<Report> {
+    beside_plain(runner, &[Fence], &[Cycle, Burst], None)
+}
+
+pub fn overhead(runner: &Runner) -> Result<Report> {
+    let case = Workload::Overhead.with(127, 100_000);
+    let results = runner.measure(&[Ebbpool], &[case])?;
+    let per_object = format!(
+        "Per object, with {} pointers cached (each pointer's own 8 included)",
+        whole(case.size as f64)
+    );
+    let mut table = Table::new(["", "Bytes"]);
+    for (name, what) in [
+        ("inline", "Per pool: the `Pool` value"),
+        ("pool", "Per pool: heap, once one thread has put an object"),
+        ("processor", "Per processor: the runtime's record"),
+        ("shard", "Per processor and pool: with one object"),
+        ("chain", "Per processor and pool: added by a second object"),
+        ("object", &per_object),
+    ] {
+        table.row([what, &shown(results.median(Ebbpool, case, name))]);
+    }
+    Ok(Report {
+        text: table.to_string(),
+        ..Report::default()
+    })
+}
