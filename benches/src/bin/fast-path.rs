@@ -1,0 +1,84 @@
+//! The loops whose executed instructions `.ci/fast-path` examines.
+//!
+//! `fast-path LOOP PAIRS` warms the loop up, then makes `PAIRS` gets and puts inside `measured`,
+//! and prints the barrier in use.
+
+use std::hint::black_box;
+use std::process::ExitCode;
+
+use ebbpool::{Policy, Pool, runtime};
+use ebbpool_bench::object::{Object, opaque, touch};
+
+const BURST: usize = 100;
+
+static PLAIN: Pool<Object<64>> = Pool::new(Box::new_uninit);
+static LIMITED: Pool<Object<64>> = Pool::with_policy(Box::new_uninit, Policy::new().max_idle(1024));
+
+#[inline(always)]
+fn cycle_on(pool: &Pool<Object<64>>, pairs: usize) {
+    for _ in 0..pairs {
+        let mut object = pool.get();
+        touch(&mut object);
+        pool.put(object);
+        opaque();
+    }
+}
+
+fn cycle(pairs: usize) {
+    cycle_on(&PLAIN, pairs);
+}
+
+fn limited(pairs: usize) {
+    cycle_on(&LIMITED, pairs);
+}
+
+fn lease(pairs: usize) {
+    for _ in 0..pairs {
+        touch(&mut PLAIN.lease());
+        opaque();
+    }
+}
+
+fn burst(pairs: usize) {
+    let mut held = Vec::with_capacity(BURST);
+    for _ in 0..pairs / BURST {
+        held.extend((0..BURST).map(|_| {
+            let mut object = PLAIN.get();
+            touch(&mut object);
+            object
+        }));
+        for object in held.drain(..) {
+            PLAIN.put(object);
+            opaque();
+        }
+    }
+}
+
+/// Callgrind counts only inside the function of this name.
+#[unsafe(no_mangle)]
+#[inline(never)]
+fn measured(work: fn(usize), pairs: usize) {
+    work(pairs);
+    // Prevents a tail call.
+    opaque();
+}
+
+fn main() -> ExitCode {
+    let mut arguments = std::env::args().skip(1);
+    let work: Option<fn(usize)> = match arguments.next().as_deref() {
+        Some("cycle") => Some(cycle),
+        Some("lease") => Some(lease),
+        Some("limited") => Some(limited),
+        Some("burst") => Some(burst),
+        _ => None,
+    };
+    let pairs = arguments.next().and_then(|text| text.parse().ok());
+    let (Some(work), Some(pairs)) = (black_box(work), pairs) else {
+        eprintln!("usage: fast-path cycle|lease|limited|burst PAIRS");
+        return ExitCode::FAILURE;
+    };
+    work(10 * BURST);
+    measured(work, pairs);
+    println!("{:?}", runtime::stats().barrier);
+    ExitCode::SUCCESS
+}
