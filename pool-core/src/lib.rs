@@ -9,6 +9,8 @@ mod buffer;
 mod chain;
 mod dequeue;
 mod generation;
+#[cfg(test)]
+mod harness;
 mod lease;
 mod ledger;
 #[cfg(all(test, ebbpool_loom))]

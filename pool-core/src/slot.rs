@@ -62,8 +62,7 @@ impl<T> Vacancy<'_, T> {
     #[inline(always)]
     pub(crate) fn fill(self, value: T, weight: Weight) {
         // SAFETY: the slot is empty, and only this vacancy may touch it.
-        let cell = self.slot.value.with_mut(|cell| unsafe { &mut *cell });
-        cell.write(value);
+        (self.slot.value).with_mut(|cell| unsafe { cell.cast::<T>().write(value) });
         self.slot.tag.store(weight + 1, Relaxed);
     }
 }
@@ -80,9 +79,8 @@ impl<T> Claim<'_, T> {
     #[inline(always)]
     pub(crate) fn take(self, out: &mut Option<T>) {
         debug_assert!(out.is_none());
-        let cell = self.slot.value.with_mut(|cell| cell.cast::<T>());
         // SAFETY: the slot is full, only this claim may touch it, and the tag is cleared below.
-        let value = unsafe { cell.read() };
+        let value = (self.slot.value).with_mut(|cell| unsafe { cell.cast::<T>().read() });
         // SAFETY: `out` is a valid place. Not dropping its `None` keeps drop glue out of the pin.
         unsafe { std::ptr::write(out, Some(value)) };
         // Release pairs with `Slot::vacancy`.

@@ -1,1 +1,163 @@
-//! Tests.
+//! Tests of the parts that the public API hides.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use std::thread;
+
+use crate::barriers::Barriers;
+use crate::chain::Chain;
+use crate::dequeue::{Dequeue, Steal};
+use crate::harness::{Fences, Queue, value};
+use crate::sync::FIRST_PATIENCE;
+use crate::table::{Segment, Table};
+
+fn delivers_each_value_once(queue: &impl Queue) {
+    const VALUES: usize = 200_000;
+    let seen: Vec<_> = (0..VALUES).map(|_| AtomicU8::new(0)).collect();
+    let receive = |value: usize| seen[value].fetch_add(1, Relaxed);
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| {
+                loop {
+                    let last_look = done.load(Acquire);
+                    match queue.steal() {
+                        Some(value) => _ = receive(value),
+                        None if last_look => break,
+                        None => thread::yield_now(),
+                    }
+                }
+            });
+        }
+        for value in 0..VALUES {
+            while !queue.push(value) {
+                queue.pop().map(receive);
+            }
+            if value % 3 == 0 {
+                queue.pop().map(receive);
+            }
+        }
+        done.store(true, Release);
+    });
+    assert_eq!(seen.iter().position(|n| n.load(Relaxed) != 1), None);
+}
+
+#[test]
+fn a_dequeue_delivers_each_value_once_across_the_wrap() {
+    for start in [0, u32::MAX - 20, u32::MAX] {
+        delivers_each_value_once(&Dequeue::new(16, start));
+    }
+}
+
+#[test]
+fn a_chain_delivers_each_value_once_across_the_wrap() {
+    delivers_each_value_once(&Chain::new());
+}
+
+#[test]
+fn a_dequeue_keeps_its_order_at_each_offset_from_the_wrap() {
+    for start in u32::MAX - 8..=u32::MAX {
+        let dequeue = Dequeue::new(8, start);
+        assert_eq!((0..20).filter(|&n| dequeue.push(n)).count(), 8);
+        assert_eq!(dequeue.len(), 8);
+        for n in 0..4 {
+            assert_eq!((dequeue.steal(), dequeue.pop()), (Some(n), Some(7 - n)));
+        }
+        assert_eq!((dequeue.steal(), dequeue.pop()), (None, None));
+    }
+}
+
+#[test]
+fn a_slot_returns_to_the_owner_only_when_the_thief_has_read_it() {
+    let dequeue = Dequeue::new(2, 0);
+    assert!(dequeue.push(1) && dequeue.push(2));
+    // SAFETY: `pop` uses the same barriers.
+    let Steal::Taken(claim) = (unsafe { dequeue.pop_tail(Fences::heavy) }) else {
+        panic!("the dequeue is full");
+    };
+    assert!(!dequeue.push(3));
+    assert_eq!(value(claim), 1);
+    assert!(dequeue.push(3));
+}
+
+fn pop_undisturbed(queue: &impl Queue, times: u32) {
+    for _ in 0..times {
+        assert!(queue.push(0));
+        assert_eq!(queue.pop(), Some(0));
+    }
+}
+
+#[test]
+fn each_heavy_barrier_doubles_the_pops_that_the_next_one_takes() {
+    let dequeue = Dequeue::new(8, 0);
+    let barriers = AtomicUsize::new(0);
+    let heavy = || {
+        barriers.fetch_add(1, Relaxed);
+        true
+    };
+    for round in 0..20 {
+        pop_undisturbed(&dequeue, 5 * FIRST_PATIENCE);
+        assert!(dequeue.push(round));
+        // SAFETY: there is one thread.
+        let Steal::Taken(claim) = (unsafe { dequeue.pop_tail(heavy) }) else {
+            panic!("the dequeue holds a value");
+        };
+        assert_eq!(value(claim), round);
+    }
+    // The owner biased after 1, 2 and 4 times the first patience, and never saw 8.
+    assert_eq!(barriers.into_inner(), 3);
+}
+
+#[test]
+fn a_refused_barrier_bars_thieves_until_the_owner_pops_and_loses_nothing() {
+    let chain = Chain::new();
+    pop_undisturbed(&chain, 2 * FIRST_PATIENCE);
+    (0..20).for_each(|n| assert!(chain.push(n)));
+    // SAFETY: a barrier that fails promises nothing.
+    let steal = || unsafe { chain.pop_tail(|| false) }.map(value);
+    assert_eq!(steal(), None);
+    assert_eq!(chain.len(), 20);
+    (7..20).rev().for_each(|n| assert_eq!(chain.pop(), Some(n)));
+    (0..7).for_each(|n| assert_eq!(steal(), Some(n)));
+}
+
+#[test]
+fn a_chain_doubles_from_eight_slots() {
+    let chain = Chain::new();
+    // SAFETY: there is one thread.
+    let next_capacity = || unsafe { chain.producer() }.next_capacity();
+    for capacity in [8, 16, 32, 64] {
+        assert_eq!(next_capacity(), capacity);
+        (0..capacity).for_each(|n| assert!(chain.push(n)));
+    }
+    assert_eq!(chain.len(), 120);
+}
+
+#[test]
+fn a_table_visits_its_marks_in_cyclic_order() {
+    let marked = [0, 5, 63, 64, 127, 128, 255, 256, 1023, 1024, 4095];
+    let table = Table::new();
+    for id in marked.into_iter().chain([1, 65, 3000]) {
+        while let Err(start) = table.place(id) {
+            assert!(table.extend(Segment::new(start)).is_ok());
+        }
+        let place = table.place(id).ok().unwrap();
+        if marked.contains(&id) {
+            place.mark.set();
+        }
+        assert!(place.insert(Box::new(id)).is_ok());
+        assert_eq!(table.get(id), Some(&id));
+    }
+    assert_eq!((table.get(2), table.get(5000)), (None, None));
+    for from in 0..4100 {
+        let mut visited = Vec::new();
+        table.find_marked(from, |id, &entry| {
+            assert_eq!(id, entry);
+            visited.push(id);
+            None::<()>
+        });
+        let mut expected = marked;
+        expected.sort_by_key(|&id| (id < from, id));
+        assert_eq!(visited, expected, "from {from}");
+    }
+}

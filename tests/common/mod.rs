@@ -3,7 +3,11 @@
 #![allow(dead_code, reason = "each test binary uses a part")]
 
 mod census;
+mod crew;
+pub mod heap;
 mod isolation;
+pub mod stepped;
+mod threads;
 
 #[allow(unused_imports, reason = "each test binary uses a part")]
-pub use {census::*, isolation::*};
+pub use {census::*, crew::*, isolation::*, threads::*};

@@ -1,0 +1,106 @@
+//! `BufferPool`.
+
+mod common;
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use common::isolated;
+use ebbpool::runtime::{collect, proc_pin};
+use ebbpool::{BufferLease, BufferPool};
+
+const MIB: usize = 1 << 20;
+
+#[test]
+fn a_buffer_is_empty_and_fits_its_request() {
+    let pool = BufferPool::new(64 * MIB);
+    for _ in 0..2 {
+        for request in (0..22).flat_map(|bit| [(1 << bit) - 1, 1 << bit, (1 << bit) + 1]) {
+            let mut buffer = pool.lease(request).unwrap();
+            assert!(buffer.is_empty());
+            assert!((request..4 * request.max(64)).contains(&buffer.capacity()));
+            buffer.write_all(&vec![0xAA; request + 100]).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_buffer_that_grew_goes_to_its_new_class() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(64 * MIB);
+    let mut buffer = pool.lease(100).unwrap();
+    buffer.reserve_exact(MIB + 5);
+    let address = buffer.as_ptr();
+    drop(buffer);
+    assert_eq!(pool.lease(100).unwrap().capacity(), 128);
+    assert_eq!(pool.lease(MIB).unwrap().as_ptr(), address);
+    assert_eq!(pool.stats().idle_bytes, MIB + 5 + 128);
+}
+
+#[test]
+fn small_requests_do_not_keep_huge_buffers_alive() {
+    isolated(|| {
+        let pool = BufferPool::new(1024 * MIB);
+        drop(Vec::from_iter(
+            (0..10).map(|_| pool.lease(64 * MIB).unwrap()),
+        ));
+        assert_eq!(pool.stats().idle_bytes, 640 * MIB);
+        for _ in 0..2 {
+            (0..1000).for_each(|_| drop(pool.lease(1024)));
+            collect();
+        }
+        assert_eq!((pool.stats().idle_bytes, pool.stats().expiries), (1024, 10));
+    });
+}
+
+#[test]
+fn one_limit_covers_all_classes() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(4096 + 1024);
+    drop([4096, 2048, 1024, 64].map(|size| pool.lease(size).unwrap()));
+    let stats = pool.stats();
+    assert_eq!((stats.idle, stats.idle_bytes, stats.refusals), (2, 5120, 2));
+    assert_eq!(pool.lease(9000).unwrap().capacity(), 9000);
+    pool.clear();
+    assert_eq!((pool.stats().idle, pool.stats().idle_bytes), (0, 0));
+
+    let off = BufferPool::new(0);
+    drop(off.lease(64));
+    assert_eq!((off.stats().idle, off.stats().misses), (0, 1));
+}
+
+#[test]
+fn an_absurd_size_is_a_clear_error() {
+    let pool = BufferPool::new(usize::MAX);
+    for size in [usize::MAX, usize::MAX / 2 + 1, usize::MAX / 4] {
+        let error = pool.lease(size).unwrap_err();
+        assert_eq!(
+            error.to_string(),
+            format!("cannot allocate a buffer of {size} bytes")
+        );
+        assert_eq!(io::Error::from(error).kind(), io::ErrorKind::OutOfMemory);
+    }
+}
+
+#[test]
+fn a_lease_backs_bytes_until_the_last_clone_goes() {
+    static POOL: BufferPool = BufferPool::new(MIB);
+    let _pin = proc_pin();
+    let mut buffer = POOL.lease(64).unwrap();
+    write!(buffer, "hello, {}", 42).unwrap();
+    let number = bytes::Bytes::from_owner(buffer).slice(7..);
+    assert_eq!((&number[..], POOL.stats().idle), (&b"42"[..], 0));
+    drop(number);
+    assert_eq!(POOL.stats().idle, 1);
+
+    let pool = Arc::new(BufferPool::new(MIB));
+    drop(bytes::Bytes::from_owner(pool.lease_owned(64).unwrap()));
+    assert_eq!(pool.stats().idle, 1);
+}
+
+#[test]
+fn a_detached_buffer_stays_out() {
+    let pool = BufferPool::new(MIB);
+    assert_eq!(BufferLease::detach(pool.lease(64).unwrap()).capacity(), 64);
+    assert_eq!((pool.stats().idle, pool.stats().refusals), (0, 0));
+}
