@@ -22,6 +22,8 @@
 //! The types here are aliases that fix the scheduler. The methods are documented on
 //! [`pool_core::Pool`] and [`pool_core::BufferPool`].
 
+#[cfg(doctest)]
+mod compile_fail;
 mod global;
 
 pub use global::Global;

@@ -106,7 +106,7 @@ mod refused {
                 assert!(panic_message(collect).contains("EBBPOOL_BARRIER=fence"));
             }
             assert!(panic_message(|| pool.clear()).contains("membarrier"));
-            set_auto_collect(Some(Duration::from_millis(1))).unwrap();
+            set_auto_collect(Some(Duration::from_millis(1)));
             std::thread::sleep(Duration::from_millis(300));
             assert_eq!((stats().manual_cycles, stats().timer_cycles), (0, 0));
 
