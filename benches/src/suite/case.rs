@@ -70,6 +70,7 @@ named! {
         Miss = "miss",
         Refill = "refill",
         PauseObjects = "pause-objects",
+        PauseControl = "pause-control",
         PausePools = "pause-pools",
         PauseIdlePools = "pause-idle-pools",
         Spawn = "spawn",

@@ -3,6 +3,7 @@
 use std::cell::{RefCell, UnsafeCell};
 use std::mem::{self, MaybeUninit};
 use std::sync::Mutex;
+use std::thread::LocalKey;
 
 use crossbeam_utils::CachePadded;
 use ebbpool::runtime::{self, Stopped};
@@ -149,6 +150,15 @@ thread_local! {
     static INTEGERS: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) };
 }
 
+/// `LocalKey::with_borrow_mut`, in a form that inlines.
+#[inline(always)]
+fn with_list<T, R>(
+    list: &'static LocalKey<RefCell<Vec<T>>>,
+    work: impl FnOnce(&mut Vec<T>) -> R,
+) -> R {
+    list.try_with(|list| work(&mut list.borrow_mut())).unwrap()
+}
+
 /// A thread-local cannot be generic, so each size has its own.
 macro_rules! thread_local_source {
     ($list:ident, $size:literal) => {
@@ -165,7 +175,7 @@ macro_rules! thread_local_source {
 
             #[inline(always)]
             fn get(&self) -> Self::Held<'_> {
-                $list.with_borrow_mut(Vec::pop).unwrap_or_else(construct)
+                with_list(&$list, Vec::pop).unwrap_or_else(construct)
             }
 
             #[inline(always)]
@@ -175,7 +185,7 @@ macro_rules! thread_local_source {
 
             #[inline(always)]
             fn put<'a>(&'a self, held: Self::Held<'a>) {
-                $list.with_borrow_mut(|objects| objects.push(held));
+                with_list(&$list, |objects| objects.push(held));
             }
         }
     };
@@ -188,12 +198,12 @@ thread_local_source!(LARGE, 65536);
 impl Store<u64> for ThreadLocal {
     #[inline(always)]
     fn put(&self, value: u64) {
-        INTEGERS.with_borrow_mut(|integers| integers.push(value));
+        with_list(&INTEGERS, |integers| integers.push(value));
     }
 
     #[inline(always)]
     fn try_get(&self) -> Option<u64> {
-        INTEGERS.with_borrow_mut(Vec::pop)
+        with_list(&INTEGERS, Vec::pop)
     }
 }
 

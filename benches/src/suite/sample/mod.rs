@@ -45,6 +45,7 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
         Workload::Miss => miss::run(case.threads, case.size, budget),
         Workload::Refill => pause::refill(who, case.size),
         Workload::PauseObjects => pause::by_objects(who, case.threads, case.size, budget),
+        Workload::PauseControl => pause::control(case.size, budget),
         Workload::PausePools => pause::by_pools(case.size, 0, budget),
         Workload::PauseIdlePools => pause::by_pools(1, case.size, budget),
         Workload::Spawn | Workload::SpawnOutside | Workload::Yield | Workload::PingPong => {

@@ -1,5 +1,6 @@
 //! What a collect costs: the pause, the whole call, and the constructions that follow it.
 
+use std::hint::black_box;
 use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -16,13 +17,13 @@ type Small = Object<64>;
 
 /// Records collects, each after a call of `prepare`: one per millisecond of budget, but at least
 /// three, and fewer if they are slow.
-fn time_collects(budget: Duration, prepare: impl Fn()) {
+fn time_collects(budget: Duration, mut prepare: impl FnMut()) {
     // After two cycles, each further one has a full generation to expire.
     for _ in 0..2 {
         prepare();
         runtime::collect();
     }
-    let deadline = Instant::now() + 40 * budget;
+    let deadline = Instant::now() + 15 * budget;
     let mut samples = Vec::new();
     while samples.len() < 3
         || (samples.len() < budget.as_millis() as usize && Instant::now() < deadline)
@@ -81,8 +82,23 @@ where
         });
     }
     started.wait();
+    // Busy threads slow the filling down, and their 99th percentile needs many collects.
+    let budget = if busy_threads > 0 { 3 * budget } else { budget };
     time_collects(budget, || {
         (0..objects).for_each(|_| pool.put(Box::new_uninit()))
+    });
+}
+
+/// Makes as many objects as `by_objects`, but pools only one. What the pause gains with their
+/// number is then the cost of cold caches, not of cached objects.
+pub fn control(objects: usize, budget: Duration) {
+    let pool = Pool::<Small>::new(construct);
+    let mut outside: Vec<Small> = Vec::new();
+    time_collects(budget, || {
+        pool.put(Box::new_uninit());
+        outside.clear();
+        outside.extend((1..objects).map(|_| Box::new_uninit()));
+        black_box(&mut outside);
     });
 }
 

@@ -7,7 +7,7 @@ use ebbpool_bench::document::{Table, whole};
 use super::{Report, series};
 use crate::case::Case;
 use crate::case::Contender::{self, Ebbpool, Go, Go112, Go112Deferred};
-use crate::case::Workload::{PauseIdlePools, PauseObjects, PausePools, Refill};
+use crate::case::Workload::{PauseControl, PauseIdlePools, PauseObjects, PausePools, Refill};
 use crate::runner::{Runner, shown};
 use crate::target::Bound::{Above, AtLeast, AtMost};
 use crate::target::Target;
@@ -23,7 +23,9 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
     let entries = cases
         .iter()
         .flat_map(|&case| designs.map(|who| (who, case)));
-    let results = runner.measure_each(entries.chain([(Go, usual)]).collect())?;
+    let control = |case: Case| PauseControl.with(0, case.size);
+    let controls = cases.map(|case| (Ebbpool, control(case)));
+    let results = runner.measure_each(entries.chain(controls).chain([(Go, usual)]).collect())?;
     let pause = |who, case| results.median(who, case, "pause");
 
     let headings = cases.map(|case| format!("{} objects", whole(case.size as f64)));
@@ -38,6 +40,10 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
             });
         }
     }
+    row(
+        "Control, with one object pooled: pause".to_owned(),
+        &|case| shown(pause(Ebbpool, control(case))),
+    );
     row(
         "Go's BenchmarkPoolSTW: whole GC pause".to_owned(),
         &|case| {
@@ -54,7 +60,10 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
             Some((case.size, pause(who, case)?))
         })
     };
-    let lines: Vec<_> = designs.into_iter().chain([Go]).filter_map(line).collect();
+    let mut lines: Vec<_> = designs.into_iter().chain([Go]).filter_map(line).collect();
+    lines.extend(series("control, one object pooled", &cases, |case| {
+        Some((case.size, pause(Ebbpool, control(case))?))
+    }));
     let ours = || cases.iter().filter_map(|&case| pause(Ebbpool, case));
     let shorter = |who: Contender, bound| {
         let what = format!(
@@ -77,6 +86,12 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
                 ours().reduce(f64::max),
                 ours().reduce(f64::min),
                 AtMost(2.0),
+            ),
+            Target::ratio(
+                "pause with 1,000,000 objects over that of the control",
+                pause(Ebbpool, cases[3]),
+                pause(Ebbpool, control(cases[3])),
+                AtMost(1.5),
             ),
             shorter(Go112, AtLeast(38.0)),
             shorter(Go112Deferred, AtLeast(38.0)),
