@@ -41,6 +41,10 @@ struct Options {
 fn main() -> ExitCode {
     match parse().and_then(|options| options.map_or(Ok(()), run)) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<lexopt::Error>() => {
+            eprintln!("ebbpool-bench: {error}; see --help");
+            ExitCode::FAILURE
+        }
         Err(error) => {
             eprintln!("ebbpool-bench: {error:#}");
             ExitCode::FAILURE
