@@ -53,8 +53,10 @@ impl Idle {
         self.counts.fetch_add(SEARCHER, Relaxed);
     }
 
-    pub(super) fn searchers(&self) -> usize {
-        self.counts.load(Relaxed) % SLEEPER
+    /// Whether the caller is the only searcher, and another of the `workers` is busy. A hint.
+    pub(super) fn is_lone_lookout(&self, workers: usize) -> bool {
+        let counts = self.counts.load(Relaxed);
+        counts % SLEEPER == 1 && counts / SLEEPER + 1 < workers
     }
 
     /// Makes a searcher busy. `has_work` says whether any queue holds a task.

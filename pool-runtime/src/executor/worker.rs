@@ -17,15 +17,15 @@ const GLOBAL_INTERVAL: usize = 64;
 /// A busy worker looks for a stalled peer once in this many polls.
 const RELIEF_INTERVAL: usize = 16 * GLOBAL_INTERVAL;
 
-/// How often a searcher goes round the queues before it sleeps. While it searches, queueing a task
-/// costs no system call.
-const SEARCH_ROUNDS: usize = 12;
+/// How often a searcher goes round the queues before it sleeps. It takes two looks to tell that a
+/// peer has stalled.
+const SEARCH_ROUNDS: usize = 3;
+
+/// The same for the only searcher beside a busy worker, whose wakes it spares a system call.
+const LOOKOUT_ROUNDS: usize = 16;
 
 /// The wait between rounds. Each look takes cache lines from the queues' owners.
 const SEARCH_PAUSE: Duration = Duration::from_micros(4);
-
-/// With more searchers than this, the rest give up early.
-const LINGERING_SEARCHERS: usize = 2;
 
 pub(super) struct Worker {
     scheduler: Arc<Scheduler>,
@@ -172,14 +172,14 @@ impl Worker {
 
     fn search_briefly(&self, queue: &mut Queue) -> Option<Runnable> {
         let scheduler = &*self.scheduler;
-        for round in 0..SEARCH_ROUNDS {
+        for round in 1..=LOOKOUT_ROUNDS {
             if queue.refill(&scheduler.injector) || queue.steal(&scheduler.queues) {
                 if let Some(runnable) = queue.pop() {
                     return Some(runnable);
                 }
             }
-            // It takes two looks to tell that a peer has stalled.
-            if round > 0 && scheduler.idle.searchers() > LINGERING_SEARCHERS {
+            if round >= SEARCH_ROUNDS && !scheduler.idle.is_lone_lookout(scheduler.roster.target())
+            {
                 break;
             }
             let start = Instant::now();
