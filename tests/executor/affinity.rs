@@ -1,13 +1,15 @@
 //! Pinning workers to cores.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::{mem, thread};
 
+use ebbpool::Pool;
 use ebbpool::runtime::{self, Runtime, block_on};
 
-use crate::common::isolated;
+use crate::common::{isolated, isolated_with, wait_until};
 use crate::scheduling::on_each_worker;
-use crate::with_workers;
+use crate::{status, threads_named, with_workers};
 
 /// The cores that this thread may run on.
 fn cores() -> Vec<usize> {
@@ -81,7 +83,7 @@ fn pinning_stays_inside_a_set_that_does_not_start_at_zero() {
 
 #[test]
 fn runtimes_started_on_a_pinned_worker_get_every_core() {
-    crate::common::isolated_with(&[("EBBPOOL_WORKERS", "")], || {
+    isolated_with(&[("EBBPOOL_WORKERS", "")], || {
         let allowed = cores();
         let outer = pinned(1);
         let (unpinned, inner, default_count, own) = block_on(
@@ -94,6 +96,23 @@ fn runtimes_started_on_a_pinned_worker_get_every_core() {
             default_count,
             thread::available_parallelism().unwrap().get()
         );
+    });
+}
+
+#[test]
+fn the_pacer_started_by_a_pinned_worker_gets_every_core() {
+    static NUMBERS: Pool<u32> = Pool::new(|| 0);
+
+    isolated_with(&[("EBBPOOL_AUTO_COLLECT", "10s")], || {
+        let allowed = |thread: &Path| status(thread, "Cpus_allowed_list");
+        let runtime = pinned(1);
+        assert!(threads_named("ebbpool-pacer").is_empty());
+        let own = block_on(runtime.spawn(async { (NUMBERS.put(1), cores()).1 }));
+        assert_eq!(own.len(), 1);
+        wait_until(|| {
+            let pacer = threads_named("ebbpool-pacer").pop();
+            pacer.is_some_and(|pacer| allowed(&pacer) == allowed("/proc/self".as_ref()))
+        });
     });
 }
 

@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Barrier, mpsc};
+use std::sync::{Arc, Barrier, LazyLock, mpsc};
 use std::time::Duration;
-use std::{hint, thread};
+use std::{hint, iter, thread};
 
+use ebbpool::Pool;
 use ebbpool::runtime::{self, Runtime, block_on, spawn, yield_now};
 
-use crate::common::{Census, isolated, wait_until};
+use crate::common::{Census, Tracked, isolated, wait_until};
 use crate::{OnDrop, export_waker, receive, with_workers};
 
 /// Starts two tasks that wake each other for ever, and returns their count of exchanges.
@@ -98,9 +99,10 @@ fn a_task_behind_a_blocked_worker_runs_even_if_the_other_is_never_idle() {
     let blocked = runtime.spawn(async move {
         started.send(()).unwrap();
         receive(&gate);
-        let (done, finished) = mpsc::channel();
-        spawn(async move { done.send(()) });
-        receive(&finished);
+        let (wakers, polls) = mpsc::channel();
+        spawn(export_waker(wakers));
+        receive(&polls).wake();
+        receive(&polls);
     });
     receive(&start);
     rally(&runtime);
@@ -214,6 +216,29 @@ fn resizing_under_load_loses_no_task() {
     assert!(tasks.into_iter().map(block_on).eq(0..6_000));
     assert_eq!(census.live(), 0);
     on_each_worker(&runtime, 3, || ());
+}
+
+#[test]
+fn resizing_loses_no_cached_object() {
+    static CENSUS: LazyLock<Census> = LazyLock::new(Census::default);
+    static POOL: Pool<Tracked> = Pool::new(|| CENSUS.make());
+
+    isolated(|| {
+        let runtime = with_workers(4);
+        on_each_worker(&runtime, 4, || {
+            (0..100).for_each(|_| POOL.put(CENSUS.make()))
+        });
+        runtime.set_workers(1).unwrap();
+        // All but the private slots of the three retired processors.
+        let take_all = || iter::from_fn(|| POOL.try_get()).collect::<Vec<_>>();
+        let stolen = block_on(runtime.spawn(async move { take_all() }));
+        assert_eq!(stolen.len(), 397);
+
+        runtime.set_workers(4).unwrap();
+        let private = on_each_worker(&runtime, 4, || POOL.try_get());
+        assert_eq!(private.iter().flatten().count(), 3);
+        assert_eq!((CENSUS.made(), CENSUS.dropped()), (400, 0));
+    });
 }
 
 #[cfg(target_os = "linux")]

@@ -1,8 +1,8 @@
 //! A work-stealing executor whose workers each hold a processor.
 //!
-//! A `task` is queued by the `scheduler` and polled by a `worker`. `idle` puts workers to sleep and
-//! wakes them, the `roster` starts and retires them, and the `registry` keeps waiting tasks within
-//! reach of an abort or a shutdown.
+//! A `task` waits in a worker's `queue`, or the `scheduler`'s global one, until a `worker` polls it.
+//! `idle` puts workers to sleep and wakes them, the `roster` starts and retires them, and the
+//! `registry` keeps waiting tasks within reach of an abort or a shutdown.
 
 mod block_on;
 mod builder;
@@ -16,6 +16,7 @@ mod registry;
 mod roster;
 mod runtime;
 mod scheduler;
+mod slot;
 mod task;
 mod worker;
 mod yield_now;

@@ -1,25 +1,37 @@
 //! A worker's run queue, and its view of the other workers' queues.
 //!
-//! Each queue is first in, first out, and every task in it can be stolen.
+//! A queue is first in, first out, behind a `next` slot for a task that the running one has just
+//! woken, whose data is still in the cache. Every task can be stolen, that one too.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::{hint, mem};
 
 use crossbeam_deque::{Injector, Steal, Stealer};
-use crossbeam_utils::CachePadded;
 
 use super::lock;
+use super::slot::Slot;
 use super::task::Runnable;
 
 /// The most tasks that one steal takes.
 const BATCH: usize = 128;
 
-/// The thieves' end of a queue.
+/// The most tasks in a row that may pass the queue by way of the `next` slot.
+const MAX_STREAK: usize = 16;
+
+/// The thieves' end of a queue. Its owner writes it on every poll, so it shares no cache line.
+#[repr(align(128))]
 struct Tail {
+    next: Slot,
     stealer: Stealer<Runnable>,
     /// How many polls the owner has begun. It alone writes this; thieves read it as a hint.
-    polls: CachePadded<AtomicUsize>,
+    polls: AtomicUsize,
+}
+
+impl Tail {
+    fn len(&self) -> usize {
+        self.stealer.len() + usize::from(!self.next.is_empty())
+    }
 }
 
 /// The queues of a runtime's workers.
@@ -55,6 +67,8 @@ impl Peer {
 
 /// The owner's end of a queue.
 pub(super) struct Queue {
+    /// How many tasks have come from `next` since the last one from `deque`.
+    streak: usize,
     deque: crossbeam_deque::Worker<Runnable>,
     tail: Arc<Tail>,
     /// The other queues, as of `edition` of the directory.
@@ -69,11 +83,13 @@ impl Queue {
     pub(super) fn open(directory: &Directory) -> Self {
         let deque = crossbeam_deque::Worker::new_fifo();
         let tail = Arc::new(Tail {
+            next: Slot::default(),
             stealer: deque.stealer(),
-            polls: CachePadded::default(),
+            polls: AtomicUsize::new(0),
         });
         directory.edit(|tails| tails.push(Arc::clone(&tail)));
         Self {
+            streak: 0,
             deque,
             tail,
             peers: Vec::new(),
@@ -93,14 +109,35 @@ impl Queue {
         self.deque.push(runnable);
     }
 
+    /// Puts a task at the front, if that is free and fair, and else at the back.
     #[inline]
-    pub(super) fn pop(&self) -> Option<Runnable> {
+    pub(super) fn push_next(&self, runnable: Runnable) {
+        if self.streak < MAX_STREAK && self.tail.next.is_empty() {
+            self.tail.next.fill(runnable);
+        } else {
+            self.deque.push(runnable);
+        }
+    }
+
+    /// Sends whatever the running task wakes from now on to the back.
+    #[inline]
+    pub(super) fn end_streak(&mut self) {
+        self.streak = MAX_STREAK;
+    }
+
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<Runnable> {
+        if let Some(runnable) = self.tail.next.take() {
+            self.streak += 1;
+            return Some(runnable);
+        }
+        self.streak = 0;
         self.deque.pop()
     }
 
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
-        self.deque.is_empty()
+        self.deque.is_empty() && self.tail.next.is_empty()
     }
 
     /// Tells thieves that the owner is making progress.
@@ -121,7 +158,7 @@ impl Queue {
     pub(super) fn steal(&mut self, directory: &Directory) -> bool {
         self.refresh(directory);
         (0..self.peers.len()).any(|_| {
-            self.steal_from_next(|peer| match peer.tail.stealer.len() {
+            self.steal_from_next(|peer| match peer.tail.len() {
                 0 => false,
                 1 => peer.has_stalled(),
                 _ => true,
@@ -138,13 +175,18 @@ impl Queue {
     /// Whether any worker's queue holds a task.
     pub(super) fn any_has_work(&mut self, directory: &Directory) -> bool {
         self.refresh(directory);
-        !self.is_empty() || self.peers.iter().any(|peer| !peer.tail.stealer.is_empty())
+        !self.is_empty() || self.peers.iter().any(|peer| peer.tail.len() > 0)
     }
 
     fn steal_from_next(&mut self, worth_it: impl FnOnce(&mut Peer) -> bool) -> bool {
         self.cursor = (self.cursor + 1) % self.peers.len();
         let peer = &mut self.peers[self.cursor];
-        worth_it(peer) && settle(|| peer.tail.stealer.steal_batch_with_limit(&self.deque, BATCH))
+        if !worth_it(peer) {
+            return false;
+        }
+        let (tail, deque) = (&peer.tail, &self.deque);
+        settle(|| tail.stealer.steal_batch_with_limit(deque, BATCH))
+            || tail.next.take().map(|next| deque.push(next)).is_some()
     }
 
     fn refresh(&mut self, directory: &Directory) {

@@ -46,7 +46,7 @@ impl Scheduler {
     /// Queues a task: on this thread if it is one of the workers, else globally.
     pub(super) fn schedule(&self, runnable: Runnable) {
         context::with_worker(|worker| match worker {
-            Some(worker) if worker.serves(self) => worker.push(runnable),
+            Some(worker) if worker.serves(self) => worker.push_spawned(runnable),
             _ => self.inject(runnable),
         });
     }

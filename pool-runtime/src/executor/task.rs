@@ -15,6 +15,7 @@ use async_task::{ScheduleInfo, WithInfo};
 
 use super::registry::Key;
 use super::scheduler::Scheduler;
+use super::worker::Worker;
 use super::{JoinError, JoinHandle, context};
 use crate::collect;
 
@@ -50,7 +51,7 @@ fn wake(runnable: Runnable, info: ScheduleInfo) {
             if info.woken_while_running {
                 worker.requeue(runnable);
             } else {
-                worker.push(runnable);
+                worker.push_woken(runnable);
             }
         }
         // Once queued, the task may end and take its reference to the scheduler with it.
@@ -158,6 +159,7 @@ impl<F: Future> Future for Supervised<'_, F> {
             discard(spare);
         }
         control.deregister();
+        context::with_worker(|worker| worker.map(Worker::task_ended));
         Poll::Ready(Outcome(Some(result)))
     }
 }

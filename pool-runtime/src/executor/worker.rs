@@ -74,14 +74,31 @@ impl Worker {
         self.index
     }
 
-    /// Queues a task that the running one spawned or woke. The running one may go on to block, so
-    /// another worker must hear of it.
-    pub(super) fn push(&self, runnable: Runnable) {
+    /// Queues a task that the running one spawned.
+    pub(super) fn push_spawned(&self, runnable: Runnable) {
+        self.push_with(Queue::push, runnable);
+    }
+
+    /// Queues a task that the running one woke.
+    pub(super) fn push_woken(&self, runnable: Runnable) {
+        self.push_with(Queue::push_next, runnable);
+    }
+
+    /// The running task may go on to block, so another worker must hear of the new one.
+    #[inline]
+    fn push_with(&self, push: impl FnOnce(&Queue, Runnable), runnable: Runnable) {
         let Ok(queue) = self.queue.try_borrow_mut() else {
             return self.scheduler.inject(runnable);
         };
-        queue.push(runnable);
+        push(&queue, runnable);
         self.scheduler.idle.notify();
+    }
+
+    /// Notes that the running task has ended. Its joiner then waits its turn, since one that joins
+    /// many tasks would otherwise be polled once for each.
+    #[inline]
+    pub(super) fn task_ended(&self) {
+        self.queue.borrow_mut().end_streak();
     }
 
     /// Queues the task that has just been polled. If it is alone, this worker takes it next.
@@ -145,7 +162,7 @@ impl Worker {
     }
 
     #[cold]
-    fn try_retire(&self, queue: &Queue) -> bool {
+    fn try_retire(&self, queue: &mut Queue) -> bool {
         while let Some(runnable) = queue.pop() {
             self.scheduler.inject(runnable);
         }

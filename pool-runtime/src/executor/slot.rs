@@ -1,0 +1,38 @@
+//! Room for one task, which one thread fills and any thread may take.
+
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::task::Runnable;
+
+/// Null, or a `Runnable` that the slot owns. Its worker empties it before exiting.
+#[derive(Default)]
+pub(super) struct Slot(AtomicPtr<()>);
+
+impl Slot {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.load(Relaxed).is_null()
+    }
+
+    /// Only the slot's worker may call this, after finding it empty, or a task would be leaked.
+    #[inline]
+    pub(super) fn fill(&self, runnable: Runnable) {
+        debug_assert!(self.is_empty());
+        // Release pairs with `take`.
+        self.0.store(runnable.into_raw().as_ptr(), Release);
+    }
+
+    #[inline]
+    pub(super) fn take(&self) -> Option<Runnable> {
+        if self.is_empty() {
+            return None;
+        }
+        // Acquire pairs with `fill`.
+        let raw = NonNull::new(self.0.swap(ptr::null_mut(), Acquire))?;
+        // SAFETY: the pointer came from `into_raw` on a `Runnable` of this type, and the swap gives
+        // it to one caller only.
+        Some(unsafe { Runnable::from_raw(raw) })
+    }
+}
