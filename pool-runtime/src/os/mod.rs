@@ -6,3 +6,4 @@ pub(crate) mod bell;
 pub(crate) mod malloc;
 pub(crate) mod membarrier;
 pub(crate) mod pressure;
+pub(crate) mod thread_key;

@@ -1,14 +1,15 @@
 //! The heap trigger: an allocator wrapper that estimates the live heap.
 //!
-//! Counting every block in one shared word would cost more than the allocation, and counting per
-//! thread loses a remainder with each thread that exits. So the wrapper samples. Whether a block
-//! counts, and for how much, is a pure function of its address and size: a free takes back exactly
-//! what the allocation added, on whichever thread, and the estimate cannot drift.
+//! The wrapper samples, so most small blocks touch no counter, even on a thread that has no slot in
+//! the [`Tally`]. Whether a block counts, and for how much, is a pure function of its address and size:
+//! a free takes back exactly what the allocation added, on whichever thread, so there is no drift.
 
-use crate::os::bell;
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::tally::Tally;
+use crate::os::{bell, thread_key};
 
 /// A block of this size or more counts as itself. A smaller one counts as a whole grain, with a
 /// chance in proportion to its size.
@@ -18,7 +19,7 @@ const GRAIN: usize = 256 << 10;
 const MIN_GROWTH: usize = 4 << 20;
 
 /// The sum of the weights of all live blocks.
-static LIVE: AtomicUsize = AtomicUsize::new(0);
+static LIVE: Tally = Tally::new();
 
 /// `LIVE` as [`rebase`] last saw it, and in the lowest bit, [`OUTGROWN`]. They share a word so that
 /// growth over an old baseline cannot mark a new one.
@@ -65,7 +66,7 @@ impl<A> PacedAlloc<A> {
     #[inline]
     fn freed(&self, block: *mut u8, size: usize) {
         if is_sampled(block.addr(), size) {
-            LIVE.fetch_sub(weight(size), Relaxed);
+            shrink(weight(size));
         }
     }
 }
@@ -114,15 +115,23 @@ fn is_sampled(address: usize, size: usize) -> bool {
 }
 
 #[inline]
-fn weight(size: usize) -> usize {
-    size.max(GRAIN)
+fn weight(size: usize) -> isize {
+    // A layout's size is at most `isize::MAX`.
+    size.max(GRAIN) as isize
 }
 
 #[cold]
-fn grow(weight: usize, percent: u32) {
-    let live = LIVE.fetch_add(weight, Relaxed).wrapping_add(weight);
+fn shrink(weight: isize) {
+    LIVE.add(thread_key::current(), -weight);
+}
+
+#[cold]
+fn grow(weight: isize, percent: u32) {
+    if !LIVE.add(thread_key::current(), weight) {
+        return;
+    }
     let baseline = BASELINE.load(Relaxed);
-    if baseline & OUTGROWN != 0 || live < goal(baseline, percent) {
+    if baseline & OUTGROWN != 0 || LIVE.total() < goal(baseline, percent) {
         return;
     }
     // Acquire pairs with `rebase`: an arming that set this baseline is seen below.
@@ -139,7 +148,7 @@ fn goal(baseline: usize, percent: u32) -> usize {
 
 /// Counts growth from the heap's present size.
 pub(super) fn rebase() {
-    BASELINE.store(LIVE.load(Relaxed) & !OUTGROWN, Release);
+    BASELINE.store(LIVE.total() & !OUTGROWN, Release);
 }
 
 /// Whether the heap has reached its goal since the last [`rebase`].
@@ -149,7 +158,7 @@ pub(super) fn has_outgrown() -> bool {
 
 /// Whether the pacer must look for growth, because the allocator cannot wake it on this system.
 pub(super) fn needs_polling() -> bool {
-    !bell::WAKES_FROM_ALLOCATOR && LIVE.load(Relaxed) != 0
+    !bell::WAKES_FROM_ALLOCATOR && LIVE.total() != 0
 }
 
 #[cfg(test)]
@@ -171,7 +180,7 @@ mod tests {
                     .filter(|block| is_sampled(block.wrapping_mul(stride) ^ 0x4000_0010, size))
                     .count();
                 // Four standard deviations of 256 random samples.
-                let error = (sampled * weight(size)).abs_diff(blocks * size);
+                let error = (sampled * weight(size).unsigned_abs()).abs_diff(blocks * size);
                 assert!(error < HEAP / 4, "{size} B every {stride}: off by {error}");
             }
         }
@@ -225,11 +234,11 @@ mod tests {
             .collect();
 
         let live: usize = blocks.iter().map(|&(_, size)| size).sum();
-        assert!(LIVE.load(Relaxed).abs_diff(live) < live / 2);
+        assert!(LIVE.exact().unsigned_abs().abs_diff(live) < live / 2);
         for (block, size) in blocks {
             // SAFETY: the block came from `PACED` with this layout, and is freed once.
             unsafe { PACED.dealloc(ptr::with_exposed_provenance_mut(block), layout(size)) };
         }
-        assert_eq!(LIVE.load(Relaxed), 0);
+        assert_eq!(LIVE.exact(), 0);
     }
 }

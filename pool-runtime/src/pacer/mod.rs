@@ -7,6 +7,7 @@
 mod heap;
 mod period;
 mod schedule;
+mod tally;
 mod thread;
 mod trim;
 

@@ -1,7 +1,7 @@
 //! The setting behind `EBBPOOL_AUTO_COLLECT`.
 
 use crate::settings;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 const DEFAULT: Duration = Duration::from_secs(10);
@@ -30,15 +30,17 @@ pub(super) fn set(period: Option<Duration>) {
 
 #[cold]
 fn read_environment() {
-    let read = settings::read_quietly(VARIABLE, parse);
-    let nanos = encode(match read {
-        Ok(Some(period)) => period,
-        Ok(None) | Err(_) => Some(DEFAULT),
-    });
-    let first = NANOS.compare_exchange(UNREAD, nanos, Relaxed, Relaxed);
-    if let (Ok(_), Err(value)) = (first, read) {
-        settings::report_unusable(VARIABLE, &value, ACCEPTED);
-    }
+    static READ: AtomicBool = AtomicBool::new(false);
+
+    // Of threads that race here, only the first reports an unusable value.
+    let period = if READ.swap(true, Relaxed) {
+        settings::read_quietly(VARIABLE, parse).unwrap_or(None)
+    } else {
+        settings::read(VARIABLE, ACCEPTED, parse)
+    };
+    let nanos = encode(period.unwrap_or(Some(DEFAULT)));
+    // A value that has been set meanwhile stands.
+    let _ = NANOS.compare_exchange(UNREAD, nanos, Relaxed, Relaxed);
 }
 
 fn encode(period: Option<Duration>) -> u64 {
