@@ -1,5 +1,6 @@
 //! The executor in a child of `fork()`.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 
@@ -7,7 +8,7 @@ use ebbpool::runtime::{self, RuntimeError, block_on, spawn, yield_now};
 
 use crate::common::{PATIENCE, isolated, isolated_with, panic_message, wait_until};
 use crate::scheduling::on_each_worker;
-use crate::{export_waker, receive, with_workers};
+use crate::{OnDrop, export_waker, receive, with_workers};
 
 /// Returns the child's id in the parent, and `None` in the child, which dies if it hangs.
 fn fork() -> Option<libc::pid_t> {
@@ -110,12 +111,18 @@ fn a_task_that_forks_can_use_the_default_runtime_in_the_child() {
 
 #[test]
 fn a_worker_that_survives_a_fork_runs_no_other_task() {
+    type Exit = OnDrop<fn()>;
+    thread_local!(static AT_EXIT: Cell<Option<Exit>> = const { Cell::new(None) });
+
     let stderr = isolated_with(&[], || {
         let runtime = with_workers(1);
         let child = block_on(runtime.spawn(async {
             let queued = spawn(async { eprintln!("the queued task ran") });
-            // The child's only thread is this worker, so the child ends when the worker does.
             let child = fork();
+            if child.is_none() {
+                // SAFETY: this ends the child, with its worker, without the parent's exit handlers.
+                AT_EXIT.set(Some(OnDrop(|| unsafe { libc::_exit(0) })));
+            }
             yield_now().await;
             queued.await;
             child

@@ -70,7 +70,8 @@ fn a_start_that_fails_halfway_is_undone() {
     use crate::common::wait_until;
     use crate::{status, threads_named};
 
-    const STACK: u64 = 256 << 20;
+    // So large that half of one leaves room for the allocator's arenas.
+    const STACK: u64 = 1 << 30;
     isolated(|| {
         let builder = Runtime::builder().stack_size(STACK as usize);
         let runtime = builder.clone().thread_name("grown").workers(1).build();
