@@ -75,7 +75,7 @@ impl<T> Chain<T> {
     /// # Safety
     ///
     /// As for [`Dequeue::pop_tail`].
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn pop_tail(&self, heavy: impl Fn() -> bool + Copy) -> Option<Claim<'_, T>> {
         let mut link = self.tail.load(Acquire);
         loop {
@@ -169,10 +169,18 @@ impl<'a, T> Producer<'a, T> {
     }
 
     /// Claims the newest object.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop<B: Barriers>(self) -> Option<Claim<'a, T>> {
+        let newest = self.0.follow(&self.0.head)?;
+        if newest.dequeue.len() == 0 && newest.prev.load(Relaxed).is_null() {
+            return None;
+        }
+        self.pop_back_from::<B>(newest)
+    }
+
+    #[inline(never)]
+    fn pop_back_from<B: Barriers>(self, newest: &'a Ring<T>) -> Option<Claim<'a, T>> {
         let chain = self.0;
-        let newest = chain.follow(&chain.head)?;
         let mut rings = iter::successors(Some(newest), |ring| chain.follow(&ring.prev));
         // SAFETY: as in `vacancy`, one ring at a time.
         let claim = rings.find_map(|ring| unsafe { ring.dequeue.producer() }.pop::<B>());

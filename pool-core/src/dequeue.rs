@@ -55,15 +55,16 @@ fn distance(tail: u64, head: u32) -> i32 {
 }
 
 pub(crate) struct Dequeue<T> {
-    /// The length is a power of two.
     slots: Box<[Slot<T>]>,
-    owner: Line<OwnerSide>,
-    /// Changed by anyone, only by exchanges.
-    tail: Line<AtomicU64>,
+    /// The number of slots, which is a power of two, less one.
+    mask: u32,
+    /// Each side reads the other's index, so sharing a line costs one transfer instead of two.
+    ends: Line<Ends>,
 }
 
-/// Written only by the owner. Thieves read `head` alone.
-struct OwnerSide {
+/// Anyone changes `tail`, only by exchanges. Only the owner writes the rest.
+struct Ends {
+    tail: AtomicU64,
     /// The next slot to fill. Every store is a release, which pairs with the load in `pop_tail`.
     head: AtomicU32,
     /// Shared pops since the tail word last differed from `expected`.
@@ -88,13 +89,14 @@ impl<T> Dequeue<T> {
         let tail = u64::from(start) * ONE_INDEX;
         Self {
             slots: (0..capacity).map(|_| Slot::new()).collect(),
-            owner: Line(OwnerSide {
+            mask: (capacity - 1) as u32,
+            ends: Line(Ends {
+                tail: AtomicU64::new(tail),
                 head: AtomicU32::new(start),
                 calm: AtomicU32::new(0),
                 patience: AtomicU32::new(FIRST_PATIENCE),
                 expected: AtomicU64::new(tail),
             }),
-            tail: Line(AtomicU64::new(tail)),
         }
     }
 
@@ -104,16 +106,15 @@ impl<T> Dequeue<T> {
 
     /// The number of objects: exact at rest, an estimate in use.
     pub(crate) fn len(&self) -> usize {
-        let tail = self.tail.0.load(Relaxed);
-        let len = distance(tail, self.owner.0.head.load(Relaxed));
+        let tail = self.ends.0.tail.load(Relaxed);
+        let len = distance(tail, self.ends.0.head.load(Relaxed));
         usize::try_from(len).map_or(0, |len| len.min(self.capacity()))
     }
 
     #[inline(always)]
     fn slot(&self, index: u32) -> &Slot<T> {
-        let index = index as usize & (self.slots.len() - 1);
-        // SAFETY: the length is a power of two, so the mask keeps the index below it.
-        unsafe { self.slots.get_unchecked(index) }
+        // SAFETY: the mask is below the number of slots.
+        unsafe { self.slots.get_unchecked((index & self.mask) as usize) }
     }
 
     /// # Safety
@@ -129,13 +130,13 @@ impl<T> Dequeue<T> {
     /// # Safety
     ///
     /// `heavy` must pair with the light barrier of each pop that does not happen before this call.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn pop_tail(&self, heavy: impl Fn() -> bool) -> Steal<'_, T> {
         loop {
             // Both loads pair with the fence in `pop_shared`.
-            let tail = self.tail.0.load(SeqCst);
+            let tail = self.ends.0.tail.load(SeqCst);
             sync::between_seq_cst_loads();
-            if distance(tail, self.owner.0.head.load(SeqCst)) <= 0 {
+            if distance(tail, self.ends.0.head.load(SeqCst)) <= 0 {
                 return Steal::Empty;
             }
             let next = match tail & MODE {
@@ -155,12 +156,12 @@ impl<T> Dequeue<T> {
 
     #[inline]
     fn swap_tail(&self, from: u64, to: u64) -> bool {
-        (self.tail.0.compare_exchange(from, to, SeqCst, Relaxed)).is_ok()
+        (self.ends.0.tail.compare_exchange(from, to, SeqCst, Relaxed)).is_ok()
     }
 
     /// Claims every object, oldest first.
     pub(crate) fn drain(&mut self) -> impl Iterator<Item = Claim<'_, T>> {
-        let (first, this) = (index(self.tail.0.load(Relaxed)), &*self);
+        let (first, this) = (index(self.ends.0.tail.load(Relaxed)), &*self);
         (0..this.len() as u32).filter_map(move |offset| {
             // SAFETY: the dequeue is borrowed exclusively, and each slot comes up once.
             unsafe { this.slot(first.wrapping_add(offset)).claim() }
@@ -175,7 +176,7 @@ impl<'a, T> Producer<'a, T> {
     /// The head slot, unless the ring is full or a thief is still reading that slot.
     #[inline(always)]
     pub(crate) fn vacancy(self) -> Option<Vacancy<'a, T>> {
-        let head = &self.0.owner.0.head;
+        let head = &self.0.ends.0.head;
         let index = head.load(Relaxed);
         // SAFETY: only the producer fills slots, and the result takes its place.
         let slot = unsafe { self.0.slot(index).vacancy() }?;
@@ -185,17 +186,17 @@ impl<'a, T> Producer<'a, T> {
     /// Claims the newest object.
     #[inline(always)]
     pub(crate) fn pop<B: Barriers>(self) -> Option<Claim<'a, T>> {
-        let Dequeue { owner, tail, .. } = self.0;
-        let head = owner.0.head.load(Relaxed);
+        let ends = &self.0.ends.0;
+        let head = ends.head.load(Relaxed);
         // At rest the tail never passes the head. Looking first keeps a miss from writing.
-        if index(tail.0.load(Relaxed)) == head {
+        if index(ends.tail.load(Relaxed)) == head {
             return None;
         }
         let newest = head.wrapping_sub(1);
         let slot = self.0.slot(newest);
-        owner.0.head.store(newest, Release);
+        ends.head.store(newest, Release);
         B::light(); // Pairs with the heavy barrier in `pop_tail`.
-        if tail.0.load(Relaxed) & BIASED == 0 && !self.pop_shared(newest) {
+        if ends.tail.load(Relaxed) & BIASED == 0 && !self.pop_shared(newest) {
             return None;
         }
         // SAFETY: no thief claims the slot, by the proof above, and a producer filled it.
@@ -207,18 +208,18 @@ impl<'a, T> Producer<'a, T> {
     fn pop_shared(self, newest: u32) -> bool {
         let dequeue = self.0;
         fence(SeqCst); // Pairs with the loads in `pop_tail`.
-        let mut tail = dequeue.tail.0.load(Relaxed);
+        let mut tail = dequeue.ends.0.tail.load(Relaxed);
         if tail & MODE == REVOKING {
             // If this fails, a thief has done it. Only we can leave the shared mode again.
             dequeue.swap_tail(tail, tail & !MODE);
-            tail = dequeue.tail.0.load(Relaxed);
+            tail = dequeue.ends.0.tail.load(Relaxed);
         }
         let mut after = tail;
         let others = distance(tail, newest);
         if others <= 0 {
             after = tail.wrapping_add(ONE_INDEX);
             let won = others == 0 && dequeue.swap_tail(tail, after);
-            dequeue.owner.0.head.store(newest.wrapping_add(1), Release);
+            dequeue.ends.0.head.store(newest.wrapping_add(1), Release);
             if !won {
                 return false;
             }
@@ -229,22 +230,22 @@ impl<'a, T> Producer<'a, T> {
 
     /// Counts a shared pop that found the tail word `before` and left it `after`.
     fn bias_if_calm(self, before: u64, after: u64) {
-        let owner = &self.0.owner.0;
-        let undisturbed = owner.expected.load(Relaxed) == before;
+        let ends = &self.0.ends.0;
+        let undisturbed = ends.expected.load(Relaxed) == before;
         let mut calm = if undisturbed {
-            owner.calm.load(Relaxed) + 1
+            ends.calm.load(Relaxed) + 1
         } else {
             0
         };
-        let patience = owner.patience.load(Relaxed);
+        let patience = ends.patience.load(Relaxed);
         if calm >= patience {
             calm = 0;
-            owner.patience.store(patience.saturating_mul(2), Relaxed);
+            ends.patience.store(patience.saturating_mul(2), Relaxed);
             self.0
                 .swap_tail(after, after.wrapping_add(ONE_VERSION) | BIASED);
         }
-        owner.calm.store(calm, Relaxed);
-        owner.expected.store(after, Relaxed);
+        ends.calm.store(calm, Relaxed);
+        ends.expected.store(after, Relaxed);
     }
 }
 

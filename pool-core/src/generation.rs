@@ -47,22 +47,21 @@ impl<T> Generation<T> {
     /// # Safety
     ///
     /// `B` must pair with the light barrier of every owner.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn steal<B: Barriers>(
         &self,
         id: usize,
         account: &Account,
     ) -> Option<Claim<'_, T>> {
-        let mut wasted = 0;
-        let claim = self.shards.find_marked(id + 1, |other, shard| {
-            if other == id {
-                return None;
-            }
-            // SAFETY: the caller's promise.
-            let claim = unsafe { shard.shared.pop_tail(B::heavy) };
-            wasted += u64::from(claim.is_none());
-            claim
-        });
+        let (claim, wasted) = self.shards.find_marked(
+            id + 1,
+            Some(id),
+            #[inline(always)]
+            |shard| {
+                // SAFETY: the caller's promise.
+                unsafe { shard.shared.pop_tail(B::heavy) }
+            },
+        );
         // One empty chain costs too little to be worth a barrier.
         if wasted > 1 {
             self.note_waste::<B>(account, wasted);
@@ -97,34 +96,37 @@ impl<T> Generation<T> {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn is_exhausted(&self) -> bool {
+        self.exhausted.load(Relaxed)
+    }
+
     /// Takes from a victim: the private slot of `id`, else each chain's tail, starting with its own.
-    /// Calls `take` on the claim, if there is one.
     ///
     /// # Safety
     ///
     /// The caller has pinned processor `id`. Every push and pop at a head happens before this call.
-    #[inline]
-    pub(crate) unsafe fn salvage<B: Barriers>(&self, id: usize, take: impl FnOnce(Claim<'_, T>)) {
-        if self.exhausted.load(Relaxed) {
-            return;
-        }
+    #[inline(never)]
+    pub(crate) unsafe fn salvage<B: Barriers>(&self, id: usize) -> Option<Claim<'_, T>> {
+        let own = self.shards.get(id);
         // SAFETY: the caller's pin makes it the owner.
-        let mut owner = self.shards.get(id).map(|own| unsafe { own.owner::<B>() });
-        let claim = owner.as_mut().and_then(|own| own.claim_private());
-        let claim = claim.or_else(|| {
-            self.shards.find_marked(id, |_, shard| {
-                // SAFETY: no owner pops any more, so there is nothing for a barrier to order.
-                let claim = unsafe { shard.shared.pop_tail(|| true) };
-                if claim.is_none() {
-                    shard.mark().clear();
-                }
-                claim
-            })
+        let private = own.and_then(|own| unsafe { own.owner::<B>() }.claim_private());
+        let claim = private.or_else(|| {
+            self.shards
+                .find_marked(id, None, |shard| {
+                    // SAFETY: no owner pops any more, so there is nothing for a barrier to order.
+                    let claim = unsafe { shard.shared.pop_tail(|| true) };
+                    if claim.is_none() {
+                        shard.mark().clear();
+                    }
+                    claim
+                })
+                .0
         });
-        match claim {
-            Some(claim) => take(claim),
-            None => self.exhausted.store(true, Relaxed),
+        if claim.is_none() {
+            self.exhausted.store(true, Relaxed);
         }
+        claim
     }
 
     /// The number of objects: exact at rest, an estimate in use.

@@ -81,7 +81,7 @@ macro_rules! lease_traits {
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
                 let value = unsafe { ManuallyDrop::take(&mut self.value) };
-                self.pool.put(value);
+                self.pool.put_from_drop(value);
             }
         }
 

@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::ledger::MAX_LIMIT;
 use crate::slot::{WEIGHTLESS, Weight};
+use crate::sync::rarely;
 
 /// The options of a pool, for [`Pool::with_policy`](crate::Pool::with_policy).
 ///
@@ -98,11 +99,12 @@ impl<T> Policy<T> {
         self.max_idle(bytes)
     }
 
-    pub(crate) const fn route(&self) -> Route {
-        match (self.reset, self.filter, self.size, self.limit) {
-            (None, None, None, None) => Route::Plain,
-            (None, None, None, Some(_)) => Route::Counted,
-            _ => Route::Examined,
+    pub(crate) const fn route(&self) -> Route<T> {
+        let only_limit = self.reset.is_none() && self.filter.is_none();
+        Route {
+            plain: only_limit && self.limit.is_none(),
+            only_count: only_limit && self.limit.is_some() && self.size.is_none(),
+            only_size: if only_limit { self.size } else { None },
         }
     }
 
@@ -130,20 +132,28 @@ impl<T> Policy<T> {
             reset(value);
         }
         Some(match self.size {
-            Some(size) => size(value).clamp(1, MAX_LIMIT + 1),
+            Some(size) => weigh(size, value),
             None if self.limit.is_some() => 1,
             None => WEIGHTLESS,
         })
     }
 }
 
-/// How much of a policy a put must apply.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Route {
-    Plain,
-    /// A limit by count, and nothing else.
-    Counted,
-    Examined,
+#[inline(always)]
+pub(crate) fn weigh<T>(size: fn(&T) -> usize, value: &T) -> Weight {
+    let size = size(value);
+    if (1..=MAX_LIMIT).contains(&size) {
+        return size;
+    }
+    rarely();
+    size.clamp(1, MAX_LIMIT + 1)
+}
+
+/// The policies that a put can apply by a shorter way. An enum would compile to a jump table.
+pub(crate) struct Route<T> {
+    pub(crate) plain: bool,
+    pub(crate) only_count: bool,
+    pub(crate) only_size: Option<fn(&T) -> usize>,
 }
 
 impl<T> Default for Policy<T> {

@@ -5,7 +5,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use crate::ledger::Ledger;
-use crate::policy::Route;
+use crate::policy::{self, Route};
 use crate::slot::{WEIGHTLESS, Weight};
 use crate::store::{Entry, Handle, Store, Taken};
 use crate::{Exclusive, Lease, OwnedLease, Policy, Scheduler, Stats, unwind};
@@ -32,7 +32,7 @@ use crate::{Exclusive, Lease, OwnedLease, Policy, Scheduler, Stats, unwind};
 /// ```
 pub struct Pool<T: Send + 'static, S: Scheduler, F = fn() -> T> {
     handle: Handle<T, S>,
-    route: Route,
+    route: Route<T>,
     policy: Policy<T>,
     constructor: F,
 }
@@ -208,30 +208,59 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     /// Caches `value`, or drops it if the policy refuses it. Go's `Put`.
     #[inline(always)]
     pub fn put(&self, value: T) {
-        if self.route == Route::Plain {
+        if self.route.plain {
             self.put_weighed(value, WEIGHTLESS);
         } else {
             self.put_by_policy(value);
         }
     }
 
+    /// As [`put`](Self::put), but small enough for the compiler to inline a lease's drop glue, which
+    /// no attribute can force.
+    #[inline(always)]
+    pub(crate) fn put_from_drop(&self, value: T) {
+        if self.route.plain {
+            self.put_weighed(value, WEIGHTLESS);
+        } else {
+            self.put_by_policy_outlined(value);
+        }
+    }
+
     #[inline(never)]
+    fn put_by_policy_outlined(&self, value: T) {
+        self.put_by_policy(value);
+    }
+
+    #[inline(always)]
     fn put_by_policy(&self, value: T) {
-        if self.route == Route::Counted {
-            self.put_weighed(value, 1);
-        } else if let Some((value, weight)) = self.examine(value) {
+        let weighed = if let Some(size) = self.route.only_size {
+            self.admit(value, |value| Some(policy::weigh(size, value)))
+        } else if self.route.only_count {
+            Some((value, 1))
+        } else {
+            self.examine(value)
+        };
+        if let Some((value, weight)) = weighed {
             self.put_weighed(value, weight);
         }
     }
 
-    /// Applies the filter and the reset. Gives the object back with its weight, or drops it.
-    #[inline(always)]
+    #[inline(never)]
     fn examine(&self, value: T) -> Option<(T, Weight)> {
-        let mut value = Some(value);
-        match unwind::guarded(|| self.policy.examine(value.as_mut()?)).flatten() {
-            Some(weight) => Some((value?, weight)),
+        self.admit(value, |value| self.policy.examine(value))
+    }
+
+    /// Runs the user's functions. Gives the object back with its weight, or drops it.
+    #[inline(always)]
+    fn admit(
+        &self,
+        mut value: T,
+        check: impl FnOnce(&mut T) -> Option<Weight>,
+    ) -> Option<(T, Weight)> {
+        match unwind::guarded(|| check(&mut value)).flatten() {
+            Some(weight) => Some((value, weight)),
             None => {
-                self.store().refuse(&mut value);
+                self.store().refuse(&mut Some(value));
                 None
             }
         }

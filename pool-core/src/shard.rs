@@ -104,29 +104,44 @@ impl<'a, T, B: Barriers> Owner<'a, T, B> {
     }
 
     #[inline(always)]
-    pub(crate) fn claim_private(&mut self) -> Option<Claim<'_, T>> {
-        // SAFETY: only owners touch the private slot, and this one is borrowed meanwhile.
+    pub(crate) fn claim_private(self) -> Option<Claim<'a, T>> {
+        // SAFETY: only owners touch the private slot, and this one is used up.
         unsafe { self.0.private.0.claim() }
     }
 
     /// Takes from the private slot, else from the newest ring.
     #[inline(always)]
-    pub(crate) fn get_near(mut self, out: &mut Option<T>) {
-        let shard = self.0;
-        if let Some(claim) = self.claim_private() {
-            Self::take(shard, claim, out);
-        } else if let Some(claim) = self.chain().pop_near::<B>() {
-            Self::take(shard, claim, out);
-        }
+    pub(crate) fn get_near(self, out: &mut Option<T>) {
+        self.get_with(
+            out,
+            #[inline(always)]
+            |chain| chain.pop_near::<B>(),
+        );
     }
 
     /// Takes from the private slot, else from the head of the chain.
-    #[inline]
-    pub(crate) fn get(mut self, out: &mut Option<T>) {
+    #[inline(always)]
+    pub(crate) fn get(self, out: &mut Option<T>) {
+        self.get_with(
+            out,
+            #[inline(always)]
+            |chain| chain.pop::<B>(),
+        );
+    }
+
+    #[inline(always)]
+    fn get_with(
+        self,
+        out: &mut Option<T>,
+        pop: impl FnOnce(chain::Producer<'a, T>) -> Option<Claim<'a, T>>,
+    ) {
         let shard = self.0;
         if let Some(claim) = self.claim_private() {
-            Self::take(shard, claim, out);
-        } else if let Some(claim) = self.chain().pop::<B>() {
+            return Self::take(shard, claim, out);
+        }
+        rarely();
+        // SAFETY: the owner was the chain's one producer, and is used up.
+        if let Some(claim) = pop(unsafe { shard.shared.producer() }) {
             Self::take(shard, claim, out);
         }
     }
@@ -152,6 +167,7 @@ impl<'a, T, B: Barriers> Owner<'a, T, B> {
         let shard = self.0;
         // SAFETY: only owners touch the private slot, and this one is borrowed meanwhile.
         let Some(vacancy) = (unsafe { shard.private.0.vacancy() }) else {
+            rarely();
             return self.push(value, weight, pay);
         };
         if let Some(value) = value.take_if(|_| pay(shard.account())) {

@@ -1,6 +1,8 @@
 //! A sparse table with an entry and a mark for each processor. It only grows, and entries never move.
 
 use std::marker::PhantomData;
+use std::num::NonZero;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::{array, iter, ptr, slice};
 
@@ -39,6 +41,15 @@ impl<E> Segment<E> {
     fn end(&self) -> usize {
         self.start + self.entries.len()
     }
+
+    #[inline]
+    fn has_mark_but(&self, skip: usize) -> bool {
+        let skip = skip.wrapping_sub(self.start);
+        self.marks.iter().enumerate().any(|(index, word)| {
+            let marks = word.load(Relaxed);
+            marks != 0 && marks != bit_at(skip.wrapping_sub(index * WORD))
+        })
+    }
 }
 
 /// The near part or a segment, seen alike.
@@ -46,6 +57,21 @@ struct Span<'a, E> {
     start: usize,
     entries: &'a [AtomicPtr<E>],
     marks: &'a [AtomicU64],
+}
+
+impl<'a, E> Span<'a, E> {
+    /// The marked entries among `ids`, but for that of `skip`.
+    fn marked(self, ids: Range<usize>, skip: usize) -> impl Iterator<Item = &'a AtomicPtr<E>> {
+        let offset = |id: usize| id.saturating_sub(self.start).min(self.entries.len());
+        let offsets = offset(ids.start)..offset(ids.end);
+        let in_word = move |index: usize| {
+            bits(self.marks[index].load(Relaxed)).map(move |bit| index * WORD + bit)
+        };
+        (offsets.start / WORD..offsets.end.div_ceil(WORD))
+            .flat_map(in_word)
+            .filter(move |offset| offsets.contains(offset) && self.start + offset != skip)
+            .map(move |offset| &self.entries[offset])
+    }
 }
 
 /// One processor's mark: a bit whose meaning is up to the table's user.
@@ -89,9 +115,14 @@ impl<E> Table<E> {
 
     #[inline(always)]
     pub(crate) fn get(&self, id: usize) -> Option<&E> {
-        if let Some(link) = self.near.get(id) {
-            return self.follow(link);
+        match self.near.get(id) {
+            Some(link) => self.follow(link),
+            None => self.get_far(id),
         }
+    }
+
+    #[inline(always)]
+    fn get_far(&self, id: usize) -> Option<&E> {
         rarely();
         let mut segment = self.follow(&self.far)?;
         loop {
@@ -157,66 +188,78 @@ impl<E> Table<E> {
         links.filter_map(|link| unsafe { link.load(Relaxed).as_mut() })
     }
 
-    /// Tries `f` on each marked entry, in cyclic order from the processor `from`.
-    #[inline]
+    /// Tries `f` on each marked entry but that of `skip`, in cyclic order from the processor `from`.
+    /// Returns the first result, and the number of tries that gave none.
+    #[inline(always)]
     pub(crate) fn find_marked<'a, R>(
         &'a self,
         from: usize,
-        mut f: impl FnMut(usize, &'a E) -> Option<R>,
-    ) -> Option<R> {
-        let mut next = self.next_marked(from);
-        // The first pass runs to the end. The second is needed only if it passed over a mark.
-        let (mut wrap, mut end) = (next.passed_some, usize::MAX);
-        loop {
-            match next.found {
-                Some((id, entry)) if id < end => {
-                    if let found @ Some(_) = f(id, entry) {
-                        return found;
-                    }
-                    next = self.next_marked(id + 1);
-                }
-                _ if wrap => (next, wrap, end) = (self.next_marked(0), false, from),
-                _ => return None,
-            }
+        skip: Option<usize>,
+        f: impl Fn(&'a E) -> Option<R>,
+    ) -> (Option<R>, u64) {
+        let skip = skip.unwrap_or(usize::MAX);
+        if !self.far.load(Relaxed).is_null() && self.has_far_mark_but(skip) {
+            return self.find_anywhere(from, skip, f);
         }
+        let from = if from < NEAR { from } else { 0 };
+        let marks = self.near_marks.load(Relaxed) & !bit_at(skip);
+        let ids = bits(marks.rotate_right(from as u32)).map(|step| (from + step) % WORD);
+        self.try_each(ids.map(|id| &self.near[id % NEAR]), f)
     }
 
-    #[inline]
-    fn next_marked(&self, from: usize) -> Next<'_, E> {
-        let mut passed = 0;
-        let found = self.spans().find_map(|span| {
-            span.marks.iter().enumerate().find_map(|(index, word)| {
-                let marks = word.load(Relaxed);
-                if marks == 0 {
-                    return None;
+    #[inline(never)]
+    fn has_far_mark_but(&self, skip: usize) -> bool {
+        self.segments().any(|segment| segment.has_mark_but(skip))
+    }
+
+    #[inline(never)]
+    fn find_anywhere<'a, R>(
+        &'a self,
+        from: usize,
+        skip: usize,
+        f: impl Fn(&'a E) -> Option<R>,
+    ) -> (Option<R>, u64) {
+        let marked = |ids: Range<usize>| {
+            let marked_in = move |span: Span<'a, E>| span.marked(ids.start..ids.end, skip);
+            self.spans().flat_map(marked_in)
+        };
+        self.try_each(marked(from..usize::MAX).chain(marked(0..from)), f)
+    }
+
+    #[inline(always)]
+    fn try_each<'a, R>(
+        &'a self,
+        links: impl Iterator<Item = &'a AtomicPtr<E>>,
+        f: impl Fn(&'a E) -> Option<R>,
+    ) -> (Option<R>, u64) {
+        let mut failures = 0;
+        for link in links {
+            // A mark orders nothing, so its entry may not be visible yet.
+            if let Some(entry) = self.follow(link) {
+                match f(entry) {
+                    None => failures += 1,
+                    found => return (found, failures),
                 }
-                let skip = from.saturating_sub(span.start + index * WORD);
-                let mut ahead = if skip < WORD {
-                    marks >> skip << skip
-                } else {
-                    0
-                };
-                passed |= marks ^ ahead;
-                while ahead != 0 {
-                    let offset = index * WORD + ahead.trailing_zeros() as usize;
-                    // A mark orders nothing, so its entry may not be visible yet.
-                    if let Some(entry) = self.follow(&span.entries[offset]) {
-                        return Some((span.start + offset, entry));
-                    }
-                    ahead &= ahead - 1;
-                }
-                None
-            })
-        });
-        let passed_some = passed != 0;
-        Next { found, passed_some }
+            }
+        }
+        (None, failures)
     }
 }
 
-struct Next<'a, E> {
-    found: Option<(usize, &'a E)>,
-    /// Whether there is a mark before the place where the search began.
-    passed_some: bool,
+/// A word with only that bit set, or with none if the position is beyond it.
+#[inline(always)]
+fn bit_at(position: usize) -> u64 {
+    if position < WORD { 1 << position } else { 0 }
+}
+
+/// The positions of the set bits, lowest first.
+#[inline(always)]
+pub(crate) fn bits(mut word: u64) -> impl Iterator<Item = usize> {
+    iter::from_fn(move || {
+        let lowest = NonZero::new(word)?.trailing_zeros();
+        word &= word - 1;
+        Some(lowest as usize)
+    })
 }
 
 /// Where one processor's entry goes.

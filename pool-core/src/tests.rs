@@ -1,5 +1,6 @@
 //! Tests of the parts that the public API hides.
 
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use std::thread;
@@ -135,9 +136,13 @@ fn a_chain_doubles_from_eight_slots() {
 
 #[test]
 fn a_table_visits_its_marks_in_cyclic_order() {
-    let marked = [0, 5, 63, 64, 127, 128, 255, 256, 1023, 1024, 4095];
+    visits_in_cyclic_order(&[0, 5, 63, 64, 127, 128, 255, 256, 1023, 1024, 4095]);
+    visits_in_cyclic_order(&[0, 5, 63, 200]);
+}
+
+fn visits_in_cyclic_order(marked: &[usize]) {
     let table = Table::new();
-    for id in marked.into_iter().chain([1, 65, 3000]) {
+    for id in marked.iter().copied().chain([1, 65, 3000]) {
         while let Err(start) = table.place(id) {
             assert!(table.extend(Segment::new(start)).is_ok());
         }
@@ -150,14 +155,15 @@ fn a_table_visits_its_marks_in_cyclic_order() {
     }
     assert_eq!((table.get(2), table.get(5000)), (None, None));
     for from in 0..4100 {
-        let mut visited = Vec::new();
-        table.find_marked(from, |id, &entry| {
-            assert_eq!(id, entry);
-            visited.push(id);
+        let skip = marked[from % marked.len()];
+        let visited = RefCell::new(Vec::new());
+        let (_, failures) = table.find_marked(from, Some(skip), |&id| {
+            visited.borrow_mut().push(id);
             None::<()>
         });
-        let mut expected = marked;
+        let mut expected = Vec::from_iter(marked.iter().copied().filter(|&id| id != skip));
         expected.sort_by_key(|&id| (id < from, id));
-        assert_eq!(visited, expected, "from {from}");
+        assert_eq!(failures, expected.len() as u64);
+        assert_eq!(visited.into_inner(), expected, "from {from}");
     }
 }

@@ -9,8 +9,9 @@ use crate::{Barrier, barrier, fork, pacer};
 thread_local! {
     /// The processor that this thread holds.
     static HELD: Cell<Option<&'static Processor>> = const { Cell::new(None) };
-    /// `HELD` again, if a brief pin needs neither a fence nor any other extra step.
-    static FAST: Cell<Option<&'static Processor>> = const { Cell::new(None) };
+    /// `HELD` again, if a brief pin needs neither a fence nor any other extra step. The copy of its
+    /// index saves a dependent load.
+    static FAST: Cell<Option<(&'static Processor, usize)>> = const { Cell::new(None) };
     /// Set once `EXIT` is gone. The thread then holds a processor only while it is pinned.
     static EXITING: Cell<bool> = const { Cell::new(false) };
     /// Set on the one thread of a new child of `fork()`, until it has been set up again.
@@ -60,7 +61,7 @@ fn set_up() -> &'static Processor {
     });
     HELD.set(Some(processor));
     if barrier == Barrier::Membarrier && !EXITING.get() {
-        FAST.set(Some(processor));
+        FAST.set(Some((processor, processor.id())));
     }
     processor
 }
@@ -113,22 +114,33 @@ impl Drop for Brief {
 /// Runs `f` in a brief pin if that takes no fence, no set-up and no waiting. Otherwise does nothing.
 #[inline(always)]
 pub(crate) fn try_briefly(f: impl FnOnce(usize)) {
-    if let Some(processor) = FAST.get() {
+    if let Some((processor, id)) = FAST.get() {
         let _pin = Brief(processor);
-        if WORLD.try_enter(processor) {
-            f(processor.id());
+        if let Some(id) = WORLD.try_enter(processor, id) {
+            f(id);
         }
     }
 }
 
 /// Runs `f` in a brief pin. See [`embed::pinned`](crate::embed::pinned) for what `f` may do.
-#[inline]
+#[inline(always)]
 pub(crate) fn briefly<R>(f: impl FnOnce(usize) -> R) -> R {
+    let fast = FAST
+        .get()
+        .and_then(|(it, id)| WORLD.try_enter(it, id).and(Some(it)));
+    let pin = Brief(fast.unwrap_or_else(enter));
+    let result = f(pin.0.id());
+    drop(pin);
+    if fast.is_none() {
+        detach_if_exiting();
+    }
+    result
+}
+
+/// Starts a brief pin in any state. A failed `try_enter` may have left the flag set.
+#[cold]
+fn enter() -> &'static Processor {
     let processor = attach();
     WORLD.enter(processor);
-    let pin = Brief(processor);
-    let result = f(processor.id());
-    drop(pin);
-    detach_if_exiting();
-    result
+    processor
 }

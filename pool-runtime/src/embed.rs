@@ -19,7 +19,7 @@ pub use crate::pacer::arm;
 ///
 /// `f` must not call into this runtime, except for [`light_barrier`] and [`heavy_barrier`]. So it
 /// must not run unknown code, the global allocator included. It should also be short.
-#[inline]
+#[inline(always)]
 pub unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
     current::briefly(f)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use super::Store;
+use super::{Shortcuts, Store};
 use crate::Scheduler;
 use crate::generation::Generation;
 use crate::ledger::Ledger;
@@ -34,17 +34,19 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
 
     #[inline(always)]
     pub(crate) fn get_or_init(&self, ledger: impl FnOnce() -> Arc<Ledger>) -> &Store<T, S> {
-        self.get().unwrap_or_else(|| self.init(ledger()))
+        self.get().unwrap_or_else(|| self.init(ledger))
     }
 
     #[cold]
-    fn init(&self, ledger: Arc<Ledger>) -> &Store<T, S> {
+    #[inline(never)]
+    fn init(&self, ledger: impl FnOnce() -> Arc<Ledger>) -> &Store<T, S> {
         let new = Box::into_raw(Box::new(Store {
             primary: AtomicPtr::default(),
             victim: AtomicPtr::default(),
-            ledger,
+            ledger: ledger(),
             members: &S::registry().members,
             links: Links::default(),
+            shortcuts: Shortcuts::new(),
             _scheduler: PhantomData,
         }));
         if (self
@@ -64,11 +66,8 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     ///
     /// Each pin that uses this store, and each rotation of it, must happen before or after this call.
     pub(crate) unsafe fn take(&self) -> Taken<T> {
-        Taken(self.get().map_or([None, None], |store| {
-            [&store.victim, &store.primary]
-                // SAFETY: the caller's promise.
-                .map(|link| unsafe { Store::<T, S>::replace(link, ptr::null_mut()) })
-        }))
+        // SAFETY: the caller's promise.
+        Taken([(); 2].map(|()| unsafe { self.get()?.shift() }))
     }
 
     /// Deregisters and frees the store, and returns what it held.

@@ -5,6 +5,7 @@
 
 mod handle;
 mod parts;
+mod shortcuts;
 
 use std::marker::PhantomData;
 use std::ptr;
@@ -15,21 +16,27 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use crate::Scheduler;
 use crate::barriers::Fast;
 use crate::generation::Generation;
-use crate::ledger::{Account, Ledger};
+use crate::ledger::{Account, Counter, Ledger};
 use crate::registry::{Detached, Links, Member, Members};
+use crate::shard::Shard;
 use crate::slot::{Claim, WEIGHTLESS, Weight};
+use crate::sync::rarely;
 use crate::unwind;
 pub(crate) use handle::{Handle, Taken};
 pub(crate) use parts::Entry;
+use shortcuts::Shortcuts;
 
+/// What a rotation touches comes first, to share cache lines.
+#[repr(C)]
 pub(crate) struct Store<T, S> {
+    links: Links,
     /// Null or a `Box`. Set under the registry's lock by the first put of a cycle, with a release
     /// that pairs with `follow`. Otherwise both change only while nobody else is pinned.
     primary: AtomicPtr<Generation<T>>,
     victim: AtomicPtr<Generation<T>>,
+    shortcuts: Shortcuts<T>,
     pub(crate) ledger: Arc<Ledger>,
     members: &'static Members,
-    links: Links,
     _scheduler: PhantomData<fn(S) -> S>,
 }
 
@@ -46,7 +53,12 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     fn pinned<R>(f: impl FnOnce(Pin<'_>) -> R) -> R {
         let _scope = PhantomData;
         // SAFETY: only this module calls it, with closures that pin, allocate and free nothing.
-        unsafe { S::pinned(|id| f(Pin { id, _scope })) }
+        unsafe {
+            S::pinned(
+                #[inline(always)]
+                |id| f(Pin { id, _scope }),
+            )
+        }
     }
 
     #[inline(always)]
@@ -70,12 +82,30 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         unsafe { link.load(Acquire).as_ref() }
     }
 
+    #[inline(always)]
+    fn own_shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+        match self.shortcuts.get(pin.id) {
+            // SAFETY: it is null or a shard of the primary, which lasts as in `follow`.
+            Some(shard) => unsafe { shard.as_ref() },
+            None => {
+                rarely();
+                Self::follow(&self.primary, pin)?.shards.get(pin.id)
+            }
+        }
+    }
+
     /// Runs `f` pinned, with the processor's account.
     #[inline(always)]
     fn with_account<R>(&self, mut f: impl FnMut(Pin<'_>, &Account) -> R) -> R {
         loop {
-            let account = |pin: Pin<'_>| self.ledger.account(pin.id).ok_or(pin.id);
-            match Self::pinned(|pin| account(pin).map(|account| f(pin, account))) {
+            let result = Self::pinned(
+                #[inline(always)]
+                |pin| match self.ledger.account(pin.id) {
+                    Some(account) => Ok(f(pin, account)),
+                    None => Err(pin.id),
+                },
+            );
+            match result {
                 Ok(result) => return result,
                 Err(id) => self.ledger.open_account(id),
             };
@@ -88,8 +118,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         Self::try_pinned(
             #[inline(always)]
             |pin| {
-                let primary = Self::follow(&self.primary, pin);
-                if let Some(shard) = primary.and_then(|primary| primary.shards.get(pin.id)) {
+                if let Some(shard) = self.own_shard(pin) {
                     // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
                     unsafe { shard.owner::<Fast<S>>() }.get_near(out);
                 }
@@ -98,37 +127,48 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     }
 
     /// A whole get, in Go's order.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(&self, out: &mut Option<T>) {
-        self.with_account(|pin, account| {
-            let take = |claim: Claim<'_, T>, out: &mut Option<T>| {
-                let weight = claim.weight;
-                claim.take(out);
-                self.ledger.release(weight);
-            };
-            if let Some(primary) = Self::follow(&self.primary, pin) {
-                if let Some(shard) = primary.shards.get(pin.id) {
+        self.with_account(
+            #[inline(always)]
+            |pin, account| {
+                if let Some(shard) = self.own_shard(pin) {
                     // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
                     unsafe { shard.owner::<S>() }.get(out);
                     if out.is_some() {
                         return;
                     }
                 }
-                // SAFETY: the barriers are the scheduler's.
-                if let Some(claim) = unsafe { primary.steal::<S>(pin.id, account) } {
-                    take(claim, out);
-                    return account.steals.add(1);
-                }
+                let Some((claim, counter)) = self.search(pin, account) else {
+                    return account.misses.add(1);
+                };
+                let weight = claim.weight;
+                claim.take(out);
+                self.ledger.release(weight);
+                counter.add(1);
+            },
+        );
+    }
+
+    /// Looks beyond one's own primary shard. Returns the claim, and the counter for its source.
+    #[inline(always)]
+    fn search<'pin>(
+        &'pin self,
+        pin: Pin<'pin>,
+        account: &'pin Account,
+    ) -> Option<(Claim<'pin, T>, &'pin Counter)> {
+        if let Some(primary) = Self::follow(&self.primary, pin) {
+            // SAFETY: the barriers are the scheduler's.
+            if let Some(claim) = unsafe { primary.steal::<S>(pin.id, account) } {
+                return Some((claim, &account.steals));
             }
-            if let Some(victim) = Self::follow(&self.victim, pin) {
-                // SAFETY: we are pinned, and the rotation came after all use of the victim's heads.
-                unsafe { victim.salvage::<S>(pin.id, |claim| take(claim, out)) };
-                if out.is_some() {
-                    return account.victim_hits.add(1);
-                }
-            }
-            account.misses.add(1);
-        });
+        }
+        let victim = Self::follow(&self.victim, pin).filter(|it| !it.is_exhausted())?;
+        // SAFETY: we are pinned, and the rotation came after all use of the victim's heads.
+        Some((
+            unsafe { victim.salvage::<S>(pin.id) }?,
+            &account.victim_hits,
+        ))
     }
 
     /// The fast path of a put: it leaves `value` unless there is room and credit at hand.
@@ -137,8 +177,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         Self::try_pinned(
             #[inline(always)]
             |pin| {
-                let primary = Self::follow(&self.primary, pin);
-                if let Some(shard) = primary.and_then(|primary| primary.shards.get(pin.id)) {
+                if let Some(shard) = self.own_shard(pin) {
                     // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
                     unsafe { shard.owner::<Fast<S>>() }.put(value, weight, |account| {
                         weight == WEIGHTLESS || account.spend::<Fast<S>>(weight)
@@ -182,19 +221,18 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
 }
 
 impl<T, S> Store<T, S> {
-    /// Puts `next` in the place of a generation, and returns that.
+    /// Makes the primary the victim, and returns the old victim.
     ///
     /// # Safety
     ///
     /// Each other use of the store's generations must happen before or after this call.
-    unsafe fn replace(
-        link: &AtomicPtr<Generation<T>>,
-        next: *mut Generation<T>,
-    ) -> Option<Box<Generation<T>>> {
-        let old = link.load(Relaxed);
-        link.store(next, Relaxed);
+    unsafe fn shift(&self) -> Option<Box<Generation<T>>> {
+        let expired = self.victim.load(Relaxed);
+        self.victim.store(self.primary.load(Relaxed), Relaxed);
+        self.primary.store(ptr::null_mut(), Relaxed);
+        self.shortcuts.clear();
         // SAFETY: it came from a `Box`, no pin is using it, and no later one can reach it.
-        (!old.is_null()).then(|| unsafe { Box::from_raw(old) })
+        (!expired.is_null()).then(|| unsafe { Box::from_raw(expired) })
     }
 }
 
@@ -204,13 +242,8 @@ impl<T: Send + 'static, S> Member for Store<T, S> {
     }
 
     unsafe fn rotate(&self) -> (Option<Box<dyn Detached>>, bool) {
-        let primary = self.primary.load(Relaxed);
-        self.primary.store(ptr::null_mut(), Relaxed);
         // SAFETY: the caller's promise.
-        let expired = unsafe { Self::replace(&self.victim, primary) };
-        (
-            expired.map(|it| it as Box<dyn Detached>),
-            !primary.is_null(),
-        )
+        let expired = unsafe { self.shift() }.map(|it| it as Box<dyn Detached>);
+        (expired, !self.victim.load(Relaxed).is_null())
     }
 }

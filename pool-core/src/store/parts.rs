@@ -140,6 +140,8 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         let shard = unsafe { shard.bind(account, place.mark) };
         let inserted = place.insert(shard).is_ok();
         debug_assert!(inserted, "only a processor's holder adds its shard");
-        shards.get(id).ok_or(Lack::Shard { id })
+        let shard = shards.get(id).ok_or(Lack::Shard { id })?;
+        self.shortcuts.set(id, shard);
+        Ok(shard)
     }
 }

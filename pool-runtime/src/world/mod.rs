@@ -44,11 +44,16 @@ crate::sync::modelled_static! {
     pub(crate) WORLD: World = World::new()
 }
 
-/// One of the gate's two bits.
+/// One of the gate's two bits. They lie above every processor's index.
+#[repr(usize)]
+#[allow(
+    clippy::enum_clike_unportable_variant,
+    reason = "it follows `usize::BITS`"
+)]
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Close {
-    Stop = 1,
-    Hold = 2,
+    Stop = 1 << (usize::BITS - 1),
+    Hold = 1 << (usize::BITS - 2),
 }
 
 const STOP: usize = Close::Stop as usize;
@@ -96,13 +101,21 @@ impl World {
         self.parking.get_or_init(Parking::default)
     }
 
-    /// Starts a brief pin where the barrier is known to be membarrier. Returns whether the gate
-    /// was open; either way the caller must [`leave`](Self::leave).
+    /// Starts a brief pin where the barrier is known to be membarrier. Returns `id`, the processor's
+    /// index, if the gate was open; either way the caller must [`leave`](Self::leave).
     #[inline(always)]
-    pub(crate) fn try_enter(&self, processor: &Processor) -> bool {
+    pub(crate) fn try_enter(&self, processor: &Processor, id: usize) -> Option<usize> {
         processor.busy.store(true, Relaxed); // P1
         compiler_fence(SeqCst); // P2
-        self.gate.load(Acquire) == 0 // P3
+        let id = self.gate.load(Acquire) | id; // P3
+        // One test finds the gate open and the index small, which spares a table its bounds check.
+        if id >= 64 {
+            rarely();
+            if id & (STOP | HOLD) != 0 {
+                return None;
+            }
+        }
+        Some(id)
     }
 
     /// Starts a brief pin, waiting for the gate if need be.
@@ -273,6 +286,11 @@ impl World {
         self.waiting.store(0, Relaxed);
     }
 }
+
+/// Tells the optimiser that the branch which calls it is rare.
+#[cold]
+#[inline(always)]
+fn rarely() {}
 
 /// Spins for a moment. Returns whether `condition` still holds.
 #[inline]

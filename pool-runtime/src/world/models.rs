@@ -43,7 +43,7 @@ impl Model {
 
     /// A pool operation: the fast path first, as the pool takes it.
     fn operate(&self, processor: &Processor) {
-        if !self.world.try_enter(processor) {
+        if self.world.try_enter(processor, processor.id()).is_none() {
             World::leave(processor);
             self.world.enter(processor);
         }
