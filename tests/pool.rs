@@ -215,7 +215,7 @@ fn over_aligned_and_large_objects_come_back_whole() {
         }
     }
     round_trip(Page);
-    round_trip(|n| [n; 32 << 10]);
+    round_trip(|n| [n; 64 << 10]);
 }
 
 #[test]

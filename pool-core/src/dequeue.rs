@@ -257,7 +257,7 @@ pub(crate) struct Vacancy<'a, T> {
 }
 
 impl<T> Vacancy<'_, T> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn fill(self, value: T, weight: Weight) {
         self.slot.fill(value, weight);
         self.head.store(self.index.wrapping_add(1), Release);

@@ -4,6 +4,9 @@
 //! thread; the examples here use its aliases. Depend on this crate alone to run pools on your own
 //! processors. It starts no thread and has no dependency.
 
+// Functions that pass an object by value are force-inlined only in optimised builds. Unoptimised, one
+// stack frame would hold every branch's copies of a large object.
+
 mod barriers;
 mod buffer;
 mod chain;

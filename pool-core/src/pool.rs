@@ -76,7 +76,7 @@ impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
     }
 
     /// Takes a cached object, or constructs one. Go's `Get`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn get(&self) -> T {
         self.try_get_near().unwrap_or_else(|| self.get_far())
@@ -97,7 +97,7 @@ impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
     /// pool.lease().push_str("kept");
     /// assert_eq!(pool.stats().idle, 1);
     /// ```
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn lease(&self) -> Lease<'_, T, S, F> {
         self.attach(self.get())
     }
@@ -153,7 +153,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn store(&self) -> &Store<T, S> {
         let ledger = || Arc::new(Ledger::new(self.policy.credit()));
         self.handle.get_or_init(ledger)
@@ -162,13 +162,13 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     /// Takes a cached object, if this processor can reach one. Go's `Get` without `New`.
     ///
     /// Each other processor may have one object in its private slot, out of reach.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn try_get(&self) -> Option<T> {
         self.try_get_near().or_else(|| self.try_get_far())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn try_get_near(&self) -> Option<T> {
         let mut found = None;
         self.handle.get()?.get_near(&mut found);
@@ -206,7 +206,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     }
 
     /// Caches `value`, or drops it if the policy refuses it. Go's `Put`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn put(&self, value: T) {
         if self.route.plain {
             self.put_weighed(value, WEIGHTLESS);
@@ -217,7 +217,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
 
     /// As [`put`](Self::put), but small enough for the compiler to inline a lease's drop glue, which
     /// no attribute can force.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn put_from_drop(&self, value: T) {
         if self.route.plain {
             self.put_weighed(value, WEIGHTLESS);
@@ -231,7 +231,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         self.put_by_policy(value);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_by_policy(&self, value: T) {
         let weighed = if let Some(size) = self.route.only_size {
             self.admit(value, |value| Some(policy::weigh(size, value)))
@@ -251,7 +251,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     }
 
     /// Runs the user's functions. Gives the object back with its weight, or drops it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn admit(
         &self,
         mut value: T,
@@ -266,7 +266,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_weighed(&self, value: T, weight: Weight) {
         let mut value = Some(value);
         if let Some(store) = self.handle.get() {
@@ -284,7 +284,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     }
 
     /// Wraps `value` in a lease, which puts it in this pool when dropped.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn attach(&self, value: T) -> Lease<'_, T, S, F> {
         Lease::new(value, self)
     }

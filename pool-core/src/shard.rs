@@ -157,7 +157,7 @@ impl<'a, T, B: Barriers> Owner<'a, T, B> {
 
     /// Moves `value` to the private slot, else to the head of the chain, if there is room and `pay`
     /// agrees.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn put(
         &mut self,
         value: &mut Option<T>,
@@ -176,7 +176,7 @@ impl<'a, T, B: Barriers> Owner<'a, T, B> {
     }
 
     /// As [`put`](Self::put), but passes over the private slot.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn push(
         &mut self,
         value: &mut Option<T>,

@@ -59,7 +59,7 @@ pub(crate) struct Vacancy<'a, T> {
 }
 
 impl<T> Vacancy<'_, T> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn fill(self, value: T, weight: Weight) {
         // SAFETY: the slot is empty, and only this vacancy may touch it.
         (self.slot.value).with_mut(|cell| unsafe { cell.cast::<T>().write(value) });
@@ -76,7 +76,7 @@ pub(crate) struct Claim<'a, T> {
 
 impl<T> Claim<'_, T> {
     /// Moves the object to `out`. Passing it by reference keeps a large one off most stack frames.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take(self, out: &mut Option<T>) {
         debug_assert!(out.is_none());
         // SAFETY: the slot is full, only this claim may touch it, and the tag is cleared below.

@@ -27,7 +27,7 @@ pub(crate) use parts::Entry;
 use shortcuts::Shortcuts;
 
 /// What a rotation touches comes first, to share cache lines.
-#[repr(C)]
+#[repr(C, align(64))]
 pub(crate) struct Store<T, S> {
     links: Links,
     /// Null or a `Box`. Set under the registry's lock by the first put of a cycle, with a release
