@@ -65,8 +65,8 @@ fn on_ebbpool() -> u64 {
 }
 
 fn main() {
-    let schedulers: &[(&str, fn() -> u64)] = &[
-        ("tokio", on_tokio),
+    let schedulers = [
+        ("tokio", on_tokio as fn() -> u64),
         ("rayon", on_rayon),
         ("a plain thread", on_a_thread),
         #[cfg(feature = "executor")]

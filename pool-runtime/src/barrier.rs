@@ -96,11 +96,15 @@ fn decide(wanted: Barrier) -> bool {
         return false;
     }
     let mode = match wanted {
-        Barrier::Membarrier if membarrier::register() => MEMBARRIER,
+        Barrier::Membarrier if membarrier_works() => MEMBARRIER,
         _ => FENCE,
     };
     MODE.compare_exchange(UNDECIDED, mode, Ordering::Release, Ordering::Relaxed)
         .is_ok()
+}
+
+fn membarrier_works() -> bool {
+    membarrier::register() && membarrier::fence_all_threads()
 }
 
 /// The frequent side. The thread must have a processor, so that the barrier is decided.
@@ -128,9 +132,17 @@ pub(crate) fn heavy() -> bool {
     done
 }
 
+/// Fetches the kernel's side of [`heavy`] into the caches, without disturbing other threads. It is
+/// cold between cycles, and the misses would otherwise be most of a pause.
+pub(crate) fn warm_up() {
+    if in_use() == Barrier::Membarrier {
+        membarrier::register();
+    }
+}
+
 /// In a new child of `fork()`: falls back to fences if the child may not use `membarrier`.
 pub(crate) fn after_fork() {
-    if MODE.load(Ordering::Relaxed) == MEMBARRIER && !membarrier::register() {
+    if MODE.load(Ordering::Relaxed) == MEMBARRIER && !membarrier_works() {
         MODE.store(FENCE, Ordering::Relaxed);
     }
 }

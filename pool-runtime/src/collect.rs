@@ -9,7 +9,7 @@ use crate::hooks::{self, Stopped};
 use crate::stats::{self, Cause};
 use crate::turn::{self, Turn};
 use crate::world::{Close, Processor, WORLD};
-use crate::{CollectError, current, pacer};
+use crate::{CollectError, barrier, current, pacer};
 
 /// Runs one cycle, as Go's garbage collector does for `sync.Pool`.
 ///
@@ -97,6 +97,8 @@ impl Cycle {
         loop {
             let turn = Turn::take(deadline)?;
             let own = current::attach();
+
+            barrier::warm_up();
 
             let start = Instant::now();
             let mut blocker = None;

@@ -14,7 +14,7 @@ mod imp {
     }
 
     pub(crate) fn register() -> bool {
-        call(REGISTER_PRIVATE_EXPEDITED) && fence_all_threads()
+        call(REGISTER_PRIVATE_EXPEDITED)
     }
 
     pub(crate) fn fence_all_threads() -> bool {
@@ -33,5 +33,5 @@ mod imp {
     }
 }
 
-/// Both return whether the kernel did as asked. `register` may be repeated.
+/// Both return whether the kernel did as asked. A repeated `register` returns at once.
 pub(crate) use imp::{fence_all_threads, register};

@@ -109,6 +109,13 @@ pub fn by_pools(in_use: usize, idle: usize, budget: Duration) {
         .collect();
     let use_each = |pools: &[Pool<Small>]| pools.iter().for_each(|pool| pool.put(pool.get()));
     use_each(&pools);
+    // Emptying the idle pools fragments the heap, and for a while each collect then has the allocator
+    // walk it. Time the steady state.
+    let settled = Instant::now() + 8 * budget;
+    while Instant::now() < settled {
+        use_each(&pools[..in_use]);
+        runtime::collect();
+    }
     time_collects(budget, || use_each(&pools[..in_use]));
 }
 
