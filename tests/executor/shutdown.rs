@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::future::pending;
 use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use ebbpool::runtime::{self, Runtime, block_on, spawn, yield_now};
 
-use crate::common::{Census, Tracked, isolated, wait_until};
+use crate::common::{Census, PATIENCE, Tracked, isolated, wait_until};
 use crate::scheduling::on_each_worker;
 use crate::{OnDrop, export_waker, receive, with_workers};
 
@@ -81,6 +82,25 @@ fn a_blocked_task_is_released_by_the_cancelling_of_another() {
     receive(&start);
     drop(runtime);
     assert_eq!(block_on(blocked), Ok(Err(mpsc::RecvError)));
+}
+
+#[test]
+fn a_poll_under_way_can_still_wait_for_a_task_that_it_spawns() {
+    let runtime = with_workers(2);
+    let ((sender, receiver), (started, start)) = (mpsc::channel::<()>(), mpsc::channel());
+    runtime.spawn(async move { (pending::<()>().await, sender) });
+    let parent = runtime.spawn(async move {
+        started.send(()).unwrap();
+        receiver.recv().unwrap_err();
+        // The drop has begun. Give the other worker time to leave too early.
+        thread::sleep(Duration::from_millis(50));
+        let (reply, replies) = mpsc::channel();
+        spawn(async move { reply.send(()) });
+        replies.recv_timeout(PATIENCE)
+    });
+    receive(&start);
+    drop(runtime);
+    assert_eq!(block_on(parent), Err(mpsc::RecvTimeoutError::Disconnected));
 }
 
 #[test]

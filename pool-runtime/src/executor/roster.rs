@@ -31,6 +31,8 @@ pub(super) struct Roster {
     target: AtomicUsize,
     /// Set once, under `seats`, when the runtime is dropped.
     closed: AtomicBool,
+    /// After the close: the workers that may still be in a poll which began before it.
+    unaware: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -49,6 +51,7 @@ impl Roster {
             seats: Mutex::default(),
             target: AtomicUsize::new(0),
             closed: AtomicBool::new(false),
+            unaware: AtomicUsize::new(0),
         }
     }
 
@@ -86,9 +89,21 @@ impl Roster {
     /// Marks the runtime as dropped, and returns the threads to join.
     pub(super) fn close(&self) -> Vec<thread::JoinHandle<()>> {
         let mut seats = lock(&self.seats);
+        let workers = seats.iter().filter(|seat| seat.occupied).count();
+        self.unaware.store(workers, Relaxed);
         self.closed.store(true, Release);
         let threads = seats.iter_mut().filter_map(|seat| seat.thread.take());
         threads.collect()
+    }
+
+    /// Each worker calls this once, between polls, after it has seen the close.
+    pub(super) fn acknowledge_close(&self) {
+        self.unaware.fetch_sub(1, Release);
+    }
+
+    /// Acquire pairs with `acknowledge_close`: the caller sees every task that those polls left.
+    pub(super) fn all_have_acknowledged(&self) -> bool {
+        self.unaware.load(Acquire) == 0
     }
 }
 

@@ -64,8 +64,9 @@ impl Scheduler {
 
     /// Cancels every task, and waits for the workers unless they would wait for the caller.
     ///
-    /// The workers do the cancelling. Each poll now ends its task, and they exit once no task is
-    /// queued or registered. An ended task ignores wakes, so nothing is queued after that.
+    /// The workers do the cancelling. Each poll now ends its task, and they exit once the earlier
+    /// polls are over and no task is queued or registered. An ended task ignores wakes, so nothing is
+    /// queued after that.
     pub(super) fn shut_down(&self) {
         let threads = self.roster.close();
         self.registry.wake_all();

@@ -1,6 +1,6 @@
 //! A worker thread's loop: find a task, poll it, and sleep when there is none.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{hint, mem, ptr};
@@ -33,6 +33,7 @@ pub(super) struct Worker {
     /// A deque operation may run destructors that any crate deferred to `crossbeam-epoch`, and one
     /// of those may wake a task. The cell keeps that wake out of the half-changed deque.
     queue: RefCell<Queue>,
+    has_acknowledged_close: Cell<bool>,
 }
 
 /// The life of worker `index`.
@@ -42,6 +43,7 @@ pub(super) fn run(scheduler: Arc<Scheduler>, index: usize) {
         queue: RefCell::new(Queue::open(&scheduler.queues)),
         scheduler,
         index,
+        has_acknowledged_close: Cell::new(false),
     };
     context::enter_as_worker(&worker, || worker.poll_tasks());
 
@@ -215,8 +217,19 @@ impl Worker {
         self.scheduler.roster.is_surplus(self.index) || self.is_finished()
     }
 
-    /// Whether the runtime has been dropped and no waiting task is left to cancel.
+    /// Whether the runtime has been dropped and no waiting task is left to cancel. Nobody leaves
+    /// during an earlier poll, which may yet spawn a task and block until that one is cancelled.
+    ///
+    /// Of the last worker to acknowledge and the last to end a task, the registry's lock shows one
+    /// the other's deed. That worker leaves, and rouses the rest.
     fn is_finished(&self) -> bool {
-        self.scheduler.roster.is_closed() && self.scheduler.registry.is_empty()
+        let roster = &self.scheduler.roster;
+        if !roster.is_closed() {
+            return false;
+        }
+        if !self.has_acknowledged_close.replace(true) {
+            roster.acknowledge_close();
+        }
+        roster.all_have_acknowledged() && self.scheduler.registry.is_empty()
     }
 }
