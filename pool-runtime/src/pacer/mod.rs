@@ -78,7 +78,11 @@ pub fn set_auto_collect(period: Option<Duration>) {
         period != Some(Duration::ZERO),
         "the period of automatic collects must be above zero: pass `None` to turn them off"
     );
+    // The lock orders this against `arm_now`. Without it, each could miss the other's store, and
+    // neither would start the thread.
+    let control = control();
     period::set(period);
+    drop(control);
     bell::ring();
     rouse();
 }

@@ -8,7 +8,7 @@ const DEFAULT: Duration = Duration::from_secs(10);
 const VARIABLE: &str = "EBBPOOL_AUTO_COLLECT";
 const ACCEPTED: &str = "`off`, or a period above zero in ms, s, m or h, such as `100ms` or `10s`";
 
-/// The period in nanoseconds, `OFF` or `UNREAD`. The bell orders a change before the pacer's look.
+/// The period in nanoseconds, `OFF` or `UNREAD`. It is set under the pacer's lock.
 static NANOS: AtomicU64 = AtomicU64::new(UNREAD);
 const OFF: u64 = 0;
 const UNREAD: u64 = u64::MAX;
