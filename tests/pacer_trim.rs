@@ -86,6 +86,41 @@ fn manual_collects_return_each_burst() {
     });
 }
 
+/// Later bursts refill the blocks that were trimmed, so the free total ends where it began.
+#[test]
+fn the_collect_after_a_clear_returns_each_burst() {
+    with_glibc_malloc(|| {
+        let before = resident();
+        let mut anchors = Vec::new();
+        for round in 1..=3 {
+            anchors.push(burst(64 * MIB));
+            BUFFERS.clear();
+            assert!(resident() > before + 60 * MIB);
+            collect();
+            assert!(resident() < before + 12 * MIB, "round {round}");
+            assert_eq!(TRIMS.load(SeqCst), round);
+        }
+    });
+}
+
+#[test]
+fn the_pacer_returns_what_a_dropped_pool_held() {
+    with_glibc_malloc(|| {
+        let before = resident();
+        let mut anchors = Vec::new();
+        for _ in 0..3 {
+            set_auto_collect(None);
+            let pool = Pool::new(|| BUFFERS.get());
+            pool.prefill(64 * MIB / BUFFER);
+            anchors.push(pool.get());
+            anchors.push(pool.get());
+            drop(pool);
+            set_auto_collect(Some(Duration::from_millis(5)));
+            wait_until(|| resident() < before + 12 * MIB);
+        }
+    });
+}
+
 #[test]
 fn the_pacer_returns_memory_from_every_arena() {
     with_glibc_malloc(|| {

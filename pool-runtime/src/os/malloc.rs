@@ -3,25 +3,49 @@
 //! glibc's `free` gives pages back only from the top of an arena, so one live block can keep a
 //! gigabyte of freed ones resident. There is nothing to ask of other allocators.
 
-pub(crate) use imp::{free_bytes, trim};
+pub(crate) use imp::{resident_bytes, trim, usage};
+
+/// The bytes in the blocks of all arenas, resident or not.
+#[derive(Clone, Copy)]
+pub(crate) struct Usage {
+    pub(crate) free: usize,
+    pub(crate) allocated: usize,
+}
 
 #[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
 mod imp {
+    use super::Usage;
     use std::sync::atomic::AtomicPtr;
     use std::sync::atomic::Ordering::Relaxed;
-    use std::{mem, ptr};
+    use std::{fs, mem, ptr};
 
     type Mallinfo2 = unsafe extern "C" fn() -> libc::mallinfo2;
 
-    /// The size of the free blocks of all arenas, resident or not. It walks every one of them, with
-    /// its arena locked.
-    pub(crate) fn free_bytes() -> Option<usize> {
-        Some(match mallinfo2() {
+    /// Walks every free block, with its arena locked.
+    pub(crate) fn usage() -> Option<Usage> {
+        let [free, in_arenas, mapped] = if let Some(mallinfo2) = mallinfo2() {
             // SAFETY: the function takes nothing, and locks what it reads.
-            Some(mallinfo2) => unsafe { mallinfo2() }.fordblks,
+            let info = unsafe { mallinfo2() };
+            [info.fordblks, info.uordblks, info.hblkhd]
+        } else {
             // SAFETY: as above. This older form counts modulo 4 GiB.
-            None => unsafe { libc::mallinfo() }.fordblks as u32 as usize,
-        })
+            let info = unsafe { libc::mallinfo() };
+            [info.fordblks, info.uordblks, info.hblkhd].map(|bytes| bytes as u32 as usize)
+        };
+        let allocated = in_arenas.saturating_add(mapped);
+        Some(Usage { free, allocated })
+    }
+
+    /// The process's resident memory that is neither a file's nor shared.
+    pub(crate) fn resident_bytes() -> Option<usize> {
+        let statm = fs::read_to_string("/proc/self/statm").ok()?;
+        let mut pages = statm.split(' ').skip(1).map(str::parse::<usize>);
+        let (resident, shared) = (pages.next()?.ok()?, pages.next()?.ok()?);
+        // SAFETY: the function only returns a number.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+        resident
+            .checked_sub(shared)?
+            .checked_mul(page.try_into().ok()?)
     }
 
     /// Gives the whole pages inside the free blocks of all arenas back to the kernel.
@@ -48,7 +72,11 @@ mod imp {
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu", not(miri))))]
 mod imp {
-    pub(crate) fn free_bytes() -> Option<usize> {
+    pub(crate) fn usage() -> Option<super::Usage> {
+        None
+    }
+
+    pub(crate) fn resident_bytes() -> Option<usize> {
         None
     }
 

@@ -3,6 +3,10 @@
 //! The runtime cannot know how many bytes a destructor frees, so it asks the allocator how much it
 //! holds free, and trims when that has risen far above its lowest reading since the last trim. Small
 //! releases add up, and memory that the program has reused does not count.
+//!
+//! Trimmed blocks still count as free, so that total misses blocks which were filled and freed again
+//! between two readings, as when a pool is cleared or dropped. They show as a rise in the *surplus*:
+//! resident memory less allocated memory.
 
 use crate::fork::PerProcess;
 use crate::os::malloc;
@@ -29,19 +33,35 @@ pub(super) fn after_release(began: Instant) {
         return;
     }
     let now = Instant::now();
-    let Some(free) = malloc::free_bytes() else {
+    let Some(reading) = Reading::take() else {
         return;
     };
     ledger.charge_reading(now, now.elapsed());
-    if ledger.has_risen_far(free) {
+    if ledger.has_risen_far(reading) {
         malloc::trim();
-        // Trimmed blocks still count as free, unless they were at the top of the heap.
-        ledger.lowest_free = malloc::free_bytes().unwrap_or(0);
+        ledger.lowest = Reading::take().unwrap_or(reading);
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    free: usize,
+    /// Only its changes mean anything. `None` if it is unknown, or too little is free to trim.
+    surplus: Option<i128>,
+}
+
+impl Reading {
+    fn take() -> Option<Self> {
+        let malloc::Usage { free, allocated } = malloc::usage()?;
+        let resident = (free >= LARGE_RELEASE).then(malloc::resident_bytes);
+        let surplus = (resident.flatten()).map(|resident| resident as i128 - allocated as i128);
+        Some(Self { free, surplus })
     }
 }
 
 struct Ledger {
-    lowest_free: usize,
+    /// The lowest of each figure since the last trim.
+    lowest: Reading,
     last_cost: Duration,
     /// When the readings so far will have had no more than their share of the time.
     paid_until: Instant,
@@ -50,7 +70,7 @@ struct Ledger {
 impl Ledger {
     fn new(now: Instant) -> Self {
         Self {
-            lowest_free: 0,
+            lowest: Reading::default(),
             last_cost: Duration::ZERO,
             paid_until: now,
         }
@@ -66,9 +86,13 @@ impl Ledger {
         self.paid_until = self.paid_until.clamp(now, now + CREDIT) + cost * TIME_SHARE;
     }
 
-    fn has_risen_far(&mut self, free: usize) -> bool {
-        self.lowest_free = self.lowest_free.min(free);
-        free - self.lowest_free >= LARGE_RELEASE
+    fn has_risen_far(&mut self, now: Reading) -> bool {
+        let lowest = &mut self.lowest;
+        lowest.free = lowest.free.min(now.free);
+        lowest.surplus = lowest.surplus.into_iter().chain(now.surplus).min();
+        now.free - lowest.free >= LARGE_RELEASE
+            || (now.surplus.zip(lowest.surplus))
+                .is_some_and(|(now, lowest)| now - lowest >= LARGE_RELEASE as i128)
     }
 }
 
@@ -79,11 +103,18 @@ mod tests {
     #[test]
     fn a_rise_counts_from_the_lowest_reading() {
         let mut ledger = Ledger::new(Instant::now());
-        ledger.lowest_free = 1 << 30;
-        assert!(!ledger.has_risen_far(1 << 30));
-        assert!(!ledger.has_risen_far(100));
-        assert!(!ledger.has_risen_far(99 + LARGE_RELEASE));
-        assert!(ledger.has_risen_far(100 + LARGE_RELEASE));
+        ledger.lowest.free = 1 << 30;
+        let mut rises = |free, surplus| ledger.has_risen_far(Reading { free, surplus });
+        assert!(!rises(1 << 30, None));
+        assert!(!rises(100, None));
+        assert!(!rises(99 + LARGE_RELEASE, None));
+        assert!(rises(100 + LARGE_RELEASE, None));
+
+        assert!(!rises(100, Some(1 << 30)));
+        assert!(!rises(100, Some(-100)));
+        assert!(!rises(100, None));
+        assert!(!rises(100, Some(LARGE_RELEASE as i128 - 101)));
+        assert!(rises(100, Some(LARGE_RELEASE as i128 - 100)));
     }
 
     #[test]
