@@ -9,6 +9,7 @@ use ebbpool::Pool;
 use ebbpool::runtime::{collect, proc_pin, set_auto_collect};
 use std::ffi::{c_int, c_void};
 use std::hint::black_box;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 use std::{fs, mem, thread};
@@ -18,6 +19,8 @@ const BUFFER: usize = 16 << 10;
 
 static BUFFERS: Pool<Vec<u8>> = Pool::new(|| black_box(vec![1; BUFFER]));
 static TRIMS: AtomicUsize = AtomicUsize::new(0);
+/// Freed by the next trim once it has done its work, as if by another thread.
+static FREED_LATE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// Takes the place of the C library's function in this program, to count the calls.
 #[unsafe(no_mangle)]
@@ -30,7 +33,9 @@ extern "C" fn malloc_trim(pad: usize) -> c_int {
         let address = libc::dlsym(libc::RTLD_NEXT, c"malloc_trim".as_ptr());
         mem::transmute::<*mut c_void, extern "C" fn(usize) -> c_int>(address)
     };
-    real(pad)
+    let result = real(pad);
+    FREED_LATE.lock().unwrap().clear();
+    result
 }
 
 /// Runs `body` in its own process, unless a sanitizer has replaced the allocator.
@@ -110,6 +115,8 @@ fn the_pacer_returns_what_a_dropped_pool_held() {
         let mut anchors = Vec::new();
         for _ in 0..3 {
             set_auto_collect(None);
+            // This waits for the end of the last round's trim.
+            collect();
             let pool = Pool::new(|| BUFFERS.get());
             pool.prefill(64 * MIB / BUFFER);
             anchors.push(pool.get());
@@ -140,6 +147,38 @@ fn the_pacer_returns_memory_from_every_arena() {
         assert!(resident() > before + 150 * MIB);
         set_auto_collect(Some(Duration::from_millis(5)));
         wait_until(|| resident() < before + 16 * MIB);
+    });
+}
+
+#[test]
+fn what_is_freed_during_a_trim_counts_towards_the_next() {
+    with_glibc_malloc(|| {
+        let before = resident();
+        *FREED_LATE.lock().unwrap() = (0..32 * MIB / BUFFER).map(|_| BUFFERS.get()).collect();
+        let _anchors = burst(32 * MIB);
+        (0..3).for_each(|_| collect());
+        assert!(resident() < before + 12 * MIB);
+    });
+}
+
+/// The manual's remedy for the one case that a trim cannot reach.
+#[test]
+fn a_fixed_threshold_returns_the_tops_of_other_threads_arenas() {
+    with_glibc_malloc(|| {
+        // Freeing a large block raises glibc's threshold to twice its size.
+        drop(black_box(vec![1_u8; 30 * MIB]));
+        // SAFETY: the function only changes a setting, and no other thread is allocating.
+        assert_eq!(unsafe { libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20) }, 1);
+        let before = resident();
+        let mut buffers = Vec::with_capacity(32 * MIB / BUFFER);
+        thread::scope(|scope| {
+            scope.spawn(|| buffers.resize_with(buffers.capacity(), || black_box(vec![1; BUFFER])));
+        });
+        buffers.into_iter().for_each(|buffer| BUFFERS.put(buffer));
+        assert!(resident() > before + 30 * MIB);
+        collect();
+        collect();
+        assert!(resident() < before + 12 * MIB);
     });
 }
 

@@ -40,6 +40,8 @@ pub(super) fn after_release(began: Instant) {
     if ledger.has_risen_far(reading) {
         malloc::trim();
         ledger.lowest = Reading::take().unwrap_or(reading);
+        // What other threads freed meanwhile may have been passed over, so it counts as a rise.
+        ledger.lowest.free = ledger.lowest.free.min(reading.free);
     }
 }
 
