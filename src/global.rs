@@ -1,6 +1,9 @@
 //! Joins the pool to the runtime.
 
-use pool_core::{Exclusive, Registry, Scheduler};
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
+
+use pool_core::{Exclusive, Expired, Registry, Scheduler};
 use pool_runtime::{Stopped, embed};
 
 /// The scheduler of this crate's pools: the process-wide processors of [`runtime`](crate::runtime).
@@ -9,18 +12,30 @@ pub enum Global {}
 
 static POOLS: Registry<Global> = Registry::new();
 
+thread_local! {
+    /// Carries a rotation's result past the restart. A closure would have to be boxed, and a stopped
+    /// thread may hold the allocator's lock.
+    static DETACHED: Cell<Option<ManuallyDrop<Expired>>> = const { Cell::new(None) };
+}
+
 /// The cleanup hook. Only the runtime calls it, and only while the world is stopped.
 fn rotate(stopped: &mut Stopped) {
     // SAFETY: the world is stopped, so ours is the only pin, and it keeps `exclusively` out.
     let rotate = |_| unsafe { POOLS.rotate() };
     // SAFETY: a rotation neither allocates nor calls the runtime.
     let expired = unsafe { embed::pinned(rotate) };
-    stopped.defer(move || {
-        if expired.victims_remain() {
-            embed::arm();
-        }
-        drop(expired);
-    });
+    // Another hook's deferred work may collect before the last result was released.
+    if let older @ Some(_) = DETACHED.replace(Some(ManuallyDrop::new(expired))) {
+        stopped.defer(|| release(older));
+    }
+    stopped.defer(|| release(DETACHED.take()));
+}
+
+fn release(expired: Option<ManuallyDrop<Expired>>) {
+    let expired = expired.map(ManuallyDrop::into_inner);
+    if expired.as_ref().is_some_and(Expired::victims_remain) {
+        embed::arm();
+    }
 }
 
 // SAFETY: a processor has one holder at a time, and the runtime's handshake orders each pin against

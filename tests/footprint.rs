@@ -3,11 +3,12 @@
 mod common;
 
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use common::heap::Counting;
 use common::{Census, Crew, isolated, on_threads, while_repeating};
-use ebbpool::runtime::{collect, proc_pin, stats};
+use ebbpool::runtime::{collect, proc_pin, register_cleanup, stats};
 use ebbpool::{BufferPool, Policy, Pool};
 
 #[global_allocator]
@@ -33,6 +34,18 @@ fn steady_gets_and_puts_allocate_nothing() {
         let before = Counting::allocations();
         (0..200).for_each(|_| round());
         assert_eq!(Counting::allocations(), before);
+    });
+}
+
+#[test]
+fn the_stopped_phase_allocates_nothing() {
+    static AT_START: AtomicUsize = AtomicUsize::new(0);
+    isolated(|| {
+        register_cleanup(|_| AT_START.store(Counting::allocations(), SeqCst));
+        let pool = Pool::new(String::new);
+        pool.prefill(1);
+        register_cleanup(|_| assert_eq!(Counting::allocations(), AT_START.load(SeqCst)));
+        (0..3).for_each(|_| collect());
     });
 }
 

@@ -72,7 +72,7 @@ pub(crate) fn run(cause: Cause, timeout: Option<Duration>) -> Result<(), Collect
     let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
     let mut cycle = Cycle {
         stopped: Stopped {
-            deferred: Vec::with_capacity(1),
+            deferred: Vec::with_capacity(hooks::all().count()),
         },
         panic: None,
     };

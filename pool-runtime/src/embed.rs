@@ -39,7 +39,7 @@ pub unsafe fn try_pinned(f: impl FnOnce(usize)) {
 
 /// Runs `f` while no thread is inside [`pinned`]. A [`ProcPin`](crate::ProcPin) does not delay it.
 ///
-/// `f` should be short, and deadlocks if it calls [`pinned`] or this function.
+/// `f` should be short, and deadlocks if it uses a pool, collects, forks or calls this function.
 ///
 /// # Errors
 ///
@@ -77,8 +77,12 @@ pub fn heavy_barrier() -> bool {
     barrier::heavy()
 }
 
-/// As [`register_cleanup`](crate::register_cleanup), unless a hook of this type was registered here
-/// before. Unlike a `Once`, it never waits for another thread, so it survives `fork()`.
+/// As [`register_cleanup`](crate::register_cleanup), unless this hook was registered here before.
+/// Unlike a `Once`, it never waits for another thread, so it survives `fork()`.
+///
+/// A hook is known by its type, so it must be a function or a closure that captures nothing. Anything
+/// else, a function pointer included, does not compile.
 pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: F) {
+    const { assert!(size_of::<F>() == 0, "the hook must capture nothing") };
     hooks::append(Some(TypeId::of::<F>()), hook);
 }

@@ -12,6 +12,8 @@ pub struct Stopped {
 
 impl Stopped {
     /// Leaves `work` for after the restart. It runs on this thread, before the collect returns.
+    ///
+    /// It allocates, unless `work` captures nothing and is this hook's only one.
     pub fn defer(&mut self, work: impl FnOnce() + 'static) {
         self.deferred.push(Box::new(work));
     }
