@@ -217,3 +217,40 @@ fn a_hook_that_keeps_a_pin_stops_the_cycle_before_the_next_hook() {
         assert_eq!(census.live(), 0);
     });
 }
+
+#[test]
+fn a_collect_outlasts_long_pins_that_overlap() {
+    isolated(|| {
+        let turn = AtomicUsize::new(0);
+        let hold = || {
+            let _pin = proc_pin();
+            let stagger = turn.fetch_add(1, SeqCst) as u64 * 13 % 40;
+            thread::sleep(Duration::from_millis(100 + stagger));
+        };
+        while_repeating(8, hold, || {
+            common::wait_until(|| turn.load(SeqCst) > 24);
+            assert_eq!(try_collect(PATIENCE), Ok(()));
+        });
+    });
+}
+
+#[test]
+fn deferred_work_may_collect_before_the_pools_have_released_theirs() {
+    isolated(|| {
+        let armed = Arc::new(AtomicBool::new(false));
+        let trigger = Arc::clone(&armed);
+        register_cleanup(move |stopped| {
+            if trigger.swap(false, SeqCst) {
+                stopped.defer(collect);
+            }
+        });
+        let census = Census::default();
+        let pool = Pool::new(census.maker());
+        pool.prefill(3);
+        collect();
+        pool.prefill(3);
+        armed.store(true, SeqCst);
+        collect();
+        assert_eq!(census.live(), 0);
+    });
+}

@@ -40,7 +40,8 @@ impl fmt::Debug for ProcPin {
 /// Pins this thread's processor: no [`collect`](crate::collect) completes until the pin ends.
 ///
 /// Pins nest and may be dropped in any order. If the world is stopped, the outermost one waits for
-/// the restart. Keep pins short: a long one delays every collect, and a leaked one prevents them.
+/// the restart. Keep pins short. A long one delays every collect; a leaked one prevents them, as may
+/// overlapping ones of over a second each.
 ///
 /// # Examples
 ///

@@ -9,12 +9,16 @@ use crate::CollectError;
 use crate::fork::PerProcess;
 use crate::world::{Processor, WORLD};
 
-/// How long an attempt waits for pins to end: at first, and at most. Each failure doubles it.
-const PATIENCE: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(32)];
-/// After a pause that made a thread wait, the world runs at least this many times as long...
+/// How long the first attempt waits for pins to end. Each defeat doubles it...
+const FIRST_PATIENCE: Duration = Duration::from_millis(2);
+/// ...up to this, while one and the same pin is in the way: it may be waiting for a stopped thread...
+const PATIENCE_WITH_ONE_PIN: Duration = Duration::from_millis(32);
+/// ...and up to this while pins do end, since an attempt must outlast those that overlap.
+const MOST_PATIENCE: Duration = Duration::from_secs(1);
+/// After a pause that made a thread wait, the world runs this many times as long...
 const REST_FACTOR: u32 = 4;
 /// ...within these bounds.
-const REST: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(128)];
+const REST: [Duration; 2] = [Duration::from_micros(250), Duration::from_secs(1)];
 /// How often a resting collector looks whether it may go on.
 const POLL: Duration = Duration::from_micros(250);
 
@@ -36,8 +40,38 @@ struct State {
 #[derive(Clone, Copy)]
 struct Attempt {
     rest_until: Instant,
-    /// The processor that defeated it, and the patience for the next one.
-    defeat: Option<(&'static Processor, Duration)>,
+    defeat: Option<Defeat>,
+}
+
+#[derive(Clone, Copy)]
+struct Defeat {
+    blocker: &'static Processor,
+    /// Which of its pins it was.
+    serial: usize,
+    next_patience: Duration,
+}
+
+impl Defeat {
+    fn new(blocker: &'static Processor, last: Option<Self>) -> Self {
+        let serial = blocker.serial();
+        let same_pin =
+            last.is_some_and(|it| (it.blocker.id(), it.serial) == (blocker.id(), serial));
+        let most = if same_pin {
+            PATIENCE_WITH_ONE_PIN
+        } else {
+            MOST_PATIENCE
+        };
+        let next_patience = (Self::patience_after(last) * 2).min(most);
+        Self {
+            blocker,
+            serial,
+            next_patience,
+        }
+    }
+
+    fn patience_after(last: Option<Self>) -> Duration {
+        last.map_or(FIRST_PATIENCE, |last| last.next_patience)
+    }
 }
 
 static TURNS: PerProcess<Turns> = PerProcess::new();
@@ -76,9 +110,9 @@ impl Turn {
         let defeat = last.and_then(|last| last.defeat);
         let mut turn = Self {
             ticket,
-            patience: defeat.map_or(PATIENCE[0], |(_, patience)| patience),
+            patience: Defeat::patience_after(defeat),
         };
-        let still_pinned = || defeat.map(|(p, _)| p).filter(|p| p.is_pinned());
+        let still_pinned = || defeat.map(|it| it.blocker).filter(|p| p.is_pinned());
         if timed_out {
             // The attempt ahead may be the first that a long pin defeats.
             let pinned = still_pinned().or_else(|| WORLD.processors.held().find(|p| p.is_pinned()));
@@ -101,10 +135,11 @@ impl Turn {
 
     /// Records the attempt: its pause, and the processor that defeated it, if one did.
     pub(crate) fn finish(self, pause: Duration, blocker: Option<&'static Processor>) {
-        let patience = (self.patience * 2).clamp(PATIENCE[0], PATIENCE[1]);
-        turns().1.last = Some(Attempt {
+        let (_, mut state) = turns();
+        let last = state.last.and_then(|last| last.defeat);
+        state.last = Some(Attempt {
             rest_until: Instant::now() + (pause * REST_FACTOR).clamp(REST[0], REST[1]),
-            defeat: blocker.map(|processor| (processor, patience)),
+            defeat: blocker.map(|blocker| Defeat::new(blocker, last)),
         });
     }
 }

@@ -1,7 +1,7 @@
 //! The handshake between threads that pin and a thread that closes the gate.
 //!
 //! There are two kinds of pin. A *user pin* (`ProcPin`) is counted, nests, and may last. A *brief
-//! pin* covers one pool operation: it never nests, blocks or runs user code.
+//! pin* covers one pool operation: it never nests or runs user code, and waits only for other brief pins.
 //!
 //! The gate has two bits. `STOP` waits out both kinds, and lets a thread with a user pin take more,
 //! so that it can finish. `HOLD` waits out brief pins alone and admits none, so it always succeeds
@@ -136,6 +136,9 @@ impl World {
     pub(crate) fn pin(&self, processor: &Processor) {
         let pins = processor.pins.load(Relaxed);
         if pins == 0 {
+            processor
+                .serial
+                .store(processor.serial().wrapping_add(1), Relaxed);
             let bits = || if self.is_stopper(processor) { 0 } else { STOP };
             self.pass(processor, bits, |on| {
                 processor.pins.store(usize::from(on), Release);

@@ -13,6 +13,8 @@ pub(crate) struct Processor {
     pub(super) busy: AtomicBool,
     /// The number of live `ProcPin`s.
     pub(super) pins: AtomicUsize,
+    /// Counts outermost `ProcPin`s, so that a collector can tell one long pin from several.
+    pub(super) serial: AtomicUsize,
     id: usize,
 }
 
@@ -26,6 +28,10 @@ impl Processor {
     #[inline]
     pub(crate) fn is_pinned(&self) -> bool {
         self.pins.load(Relaxed) != 0
+    }
+
+    pub(crate) fn serial(&self) -> usize {
+        self.serial.load(Relaxed)
     }
 }
 
@@ -43,6 +49,7 @@ impl Block {
             processors: array::from_fn(|index| Processor {
                 busy: AtomicBool::new(false),
                 pins: AtomicUsize::new(0),
+                serial: AtomicUsize::new(0),
                 id: first_id + index,
             }),
             taken: AtomicU64::new(0),
