@@ -70,6 +70,17 @@ fn one_limit_covers_all_classes() {
 }
 
 #[test]
+fn a_buffer_that_no_class_serves_does_not_crowd_out_the_rest() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(100 << 10);
+    for _ in 0..10 {
+        drop(pool.lease(100 << 10));
+        drop(pool.lease(1 << 10));
+    }
+    assert_eq!((pool.stats().misses, pool.stats().idle_bytes), (11, 1024));
+}
+
+#[test]
 fn an_absurd_size_is_a_clear_error() {
     let pool = BufferPool::new(usize::MAX);
     for size in [usize::MAX, usize::MAX / 2 + 1, usize::MAX / 4] {

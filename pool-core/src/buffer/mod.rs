@@ -11,7 +11,7 @@ use crate::{Exclusive, Scheduler, Stats};
 pub use lease::{BufferLease, OwnedBufferLease};
 
 /// The capacity of the smallest class. Class `k` holds capacities from `SMALLEST << k` to below twice
-/// that, so the last ends at 2 GiB.
+/// that, so the last holds 1 GiB.
 const SMALLEST: usize = 64;
 const CLASSES: usize = 25;
 
@@ -51,6 +51,8 @@ pub struct BufferPool<S: Scheduler> {
 impl<S: Scheduler> BufferPool<S> {
     /// An empty pool that caches at most `max_idle_bytes` of capacity, as
     /// [`Policy::max_idle_bytes`](crate::Policy::max_idle_bytes) does. Zero turns pooling off.
+    ///
+    /// A buffer is pooled only if its capacity, rounded up to a power of two, is within the limit.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
@@ -126,11 +128,16 @@ impl<S: Scheduler> BufferPool<S> {
         self.classes[class].get_or_init(|| Arc::clone(&self.first().ledger))
     }
 
+    /// The class that serves a request. One above the limit would always be empty, so there is none.
+    #[inline]
+    fn class_for(&self, request: usize) -> Option<usize> {
+        let rounded = request.max(SMALLEST).checked_next_power_of_two();
+        rounded.filter(|&it| it <= self.limit).and_then(class_of)
+    }
+
     #[inline]
     fn get(&self, min_capacity: usize) -> Result<Vec<u8>, CapacityError> {
-        let rounded = min_capacity.max(SMALLEST).checked_next_power_of_two();
-        // A class above the limit is always empty, and rounding up to it would only waste memory.
-        let class = rounded.filter(|&it| it <= self.limit).and_then(class_of);
+        let class = self.class_for(min_capacity);
         let mut found = None;
         if let Some(class) = class {
             self.store(class).get_near(&mut found);
@@ -157,9 +164,11 @@ impl<S: Scheduler> BufferPool<S> {
         buffer.clear();
         let capacity = buffer.capacity();
         let mut buffer = Some(buffer);
-        match class_of(capacity).map(|class| self.store(class)) {
+        // A buffer that no class could have served would only crowd out those that one can.
+        let class = self.class_for(capacity).and(class_of(capacity));
+        match class.map(|class| self.store(class)) {
             Some(store) => {
-                store.put_near(&mut buffer, capacity.min(MAX_LIMIT + 1));
+                store.put_near(&mut buffer, capacity);
                 if buffer.is_some() {
                     store.put(&mut buffer, capacity, Entry::Any);
                 }
