@@ -136,15 +136,15 @@ impl<T> Generation<T> {
 
     /// Drops every object, frees their credit and returns their number.
     pub(crate) fn drop_objects(&mut self, panics: &mut Panics) -> u64 {
-        let (mut count, mut weight) = (0, 0);
+        let mut count = 0;
         for shard in self.shards.iter_mut() {
             shard.drain(|claim| {
                 count += 1;
-                weight += claim.weight;
+                let weight = claim.weight;
                 panics.contain(|| claim.take(&mut None));
+                self.ledger.release(weight);
             });
         }
-        self.ledger.release(weight);
         count
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use loom::thread;
 
+use crate::barriers::Barriers;
 use crate::chain::{Chain, Ring};
 use crate::dequeue::Dequeue;
 use crate::generation::Generation;
@@ -92,8 +93,27 @@ fn dequeue_bias_is_revoked() {
 
 #[test]
 fn dequeue_bias_comes_and_goes_under_a_stalled_thief() {
-    model(3, || {
-        race(dequeue(false, 2), &[1, 1], |q| kept([q.pop(), q.pop()]), 2);
+    model(4, || {
+        let owner = |q: &Dequeue<usize>| kept([q.pop(), q.pop()]);
+        race(dequeue(false, 2), &[1, 1], owner, 2);
+    });
+}
+
+/// In the other models the light barrier is a fence, which would hide the loss of the shared mode's own.
+#[test]
+fn dequeue_in_shared_mode_needs_no_light_barrier() {
+    struct Unpaired;
+    impl Barriers for Unpaired {
+        fn light() {}
+        fn heavy() -> bool {
+            unreachable!("a pop takes no heavy barrier")
+        }
+    }
+
+    model(4, || {
+        // SAFETY: one thread produces, and its only pop comes before any bias.
+        let pop = |q: &Dequeue<usize>| unsafe { q.producer() }.pop::<Unpaired>().map(value);
+        race(dequeue(false, 2), &[2], |q| kept([pop(q)]), 2);
     });
 }
 

@@ -64,8 +64,8 @@ impl<T> Policy<T> {
     /// Caches at most `objects` at a time, over all processors and both generations, and drops any
     /// more that come back. Zero turns pooling off.
     ///
-    /// The limit is never exceeded. A pool whose processors keep competing for the last of it may
-    /// refuse an object a little early.
+    /// The limit is never exceeded: an expired object counts until it has been dropped. A pool whose
+    /// processors keep competing for the last of it may refuse an object a little early.
     ///
     /// # Panics
     ///

@@ -291,7 +291,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
 
     /// Drops every cached object, on every processor and in both generations, before it returns.
     ///
-    /// All pools of `S` pause for the time of two pointer swaps. Objects on lease still come back.
+    /// All pools of `S` pause for the time of two pointer swaps. Objects on lease still come back,
+    /// and any that a collect has already expired are left for it to drop.
     ///
     /// # Panics
     ///

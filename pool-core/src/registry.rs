@@ -1,10 +1,11 @@
 //! The list of pools in use, and the rotation that ages them.
 
-use std::cell::Cell;
+use std::cell::{Cell, UnsafeCell};
 use std::fmt;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use crate::unwind::Panics;
 
@@ -85,14 +86,58 @@ impl List {
             }
         }
     }
+
+    /// # Safety
+    ///
+    /// As for [`Registry::rotate`].
+    unsafe fn rotate(&mut self) -> Expired {
+        let mut first = None;
+        let mut cursor = self.first;
+        while let Some(member) = cursor {
+            // SAFETY: it is in the list, and cannot leave while it is borrowed.
+            let member = unsafe { member.as_ref() };
+            cursor = member.links().next.get();
+            // SAFETY: the caller's promise.
+            let (detached, in_use) = unsafe { member.rotate() };
+            if let Some(mut detached) = detached {
+                *detached.next() = first;
+                first = Some(detached);
+            }
+            if !in_use {
+                // SAFETY: it joined this list, and so never another.
+                unsafe { self.remove(member.links()) };
+            }
+        }
+        Expired {
+            first,
+            victims_remain: self.first.is_some(),
+        }
+    }
 }
 
 /// A list behind its lock, which is taken only in a pin or a rotation.
-pub(crate) struct Members(Mutex<List>);
+///
+/// It is a spin lock because on some systems a `Mutex` allocates when first locked. Pins hold it for a
+/// few stores, and a rotation has no rival.
+pub(crate) struct Members {
+    locked: AtomicBool,
+    list: UnsafeCell<List>,
+}
+
+// SAFETY: the lock guards the list, which is `Send`.
+unsafe impl Sync for Members {}
 
 impl Members {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, List> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    /// `f` must not unwind, or the lock stays held.
+    pub(crate) fn with<R>(&self, f: impl FnOnce(&mut List) -> R) -> R {
+        // Acquire pairs with the release below.
+        while self.locked.swap(true, Acquire) {
+            std::thread::yield_now();
+        }
+        // SAFETY: we hold the lock.
+        let result = f(unsafe { &mut *self.list.get() });
+        self.locked.store(false, Release);
+        result
     }
 }
 
@@ -110,7 +155,10 @@ impl<S> Registry<S> {
     #[must_use]
     pub const fn new() -> Self {
         Self {
-            members: Members(Mutex::new(List { first: None })),
+            members: Members {
+                locked: AtomicBool::new(false),
+                list: UnsafeCell::new(List { first: None }),
+            },
             _scheduler: PhantomData,
         }
     }
@@ -122,31 +170,11 @@ impl<S> Registry<S> {
     ///
     /// # Safety
     ///
-    /// Each pin of `S` must happen before or after this call, except one in which it is made. So
+    /// Each pin of `S` must happen before or after this call, except one taken only to make it. So
     /// must each closure run by [`Exclusive::exclusively`](crate::Exclusive::exclusively).
     pub unsafe fn rotate(&self) -> Expired {
-        let mut list = self.members.lock();
-        let mut first = None;
-        let mut cursor = list.first;
-        while let Some(member) = cursor {
-            // SAFETY: it is in the list, and cannot leave while we hold the lock.
-            let member = unsafe { member.as_ref() };
-            cursor = member.links().next.get();
-            // SAFETY: the caller's promise.
-            let (detached, in_use) = unsafe { member.rotate() };
-            if let Some(mut detached) = detached {
-                *detached.next() = first;
-                first = Some(detached);
-            }
-            if !in_use {
-                // SAFETY: it joined this list, and so never another.
-                unsafe { list.remove(member.links()) };
-            }
-        }
-        Expired {
-            first,
-            victims_remain: list.first.is_some(),
-        }
+        // SAFETY: the caller's promise.
+        self.members.with(|list| unsafe { list.rotate() })
     }
 }
 

@@ -18,10 +18,10 @@ use crate::Registry;
 /// 1. **One pin per processor.** Of two pins with the same index, one ends before the other starts,
 ///    and *happens before* it. If one thread ran both, this is so already.
 /// 2. **No pin during a rotation.** Each pin happens before or after each call of
-///    [`Registry::rotate`] on this scheduler's registry, except a pin in which that call is made.
+///    [`Registry::rotate`] on this scheduler's registry, except a pin taken only to make that call.
 /// 3. **Barriers.** A [`light_barrier`](Self::light_barrier) on one thread and a
 ///    [`heavy_barrier`](Self::heavy_barrier) that returns `true` on another order memory as two
-///    `SeqCst` fences would. Neither uses a pool or unwinds. The defaults meet this.
+///    `SeqCst` fences would. Neither uses a pool, rotates or unwinds. The defaults meet this.
 ///
 /// Indices should be small and dense: a pool's memory grows with the largest one.
 ///

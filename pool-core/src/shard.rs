@@ -15,7 +15,7 @@ pub(crate) struct Shard<T> {
     pub(crate) shared: Chain<T>,
     /// In the generation's ledger.
     account: NonNull<Account>,
-    /// In the generation's table. It is set whenever `shared` holds anything.
+    /// In the generation's table. It is set while `shared` holds anything, but for a moment in a sweep.
     mark_word: NonNull<AtomicU64>,
     mark_bit: u64,
     /// Only the owner touches the object in it.

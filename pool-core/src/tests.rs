@@ -110,6 +110,32 @@ fn each_heavy_barrier_doubles_the_pops_that_the_next_one_takes() {
 }
 
 #[test]
+fn a_stalled_thief_does_not_trust_its_barrier_for_a_later_bias() {
+    let dequeue = Dequeue::new(8, 0);
+    assert!(dequeue.push(7));
+    pop_undisturbed(&dequeue, FIRST_PATIENCE);
+    let barriers = AtomicUsize::new(0);
+    let stall = || {
+        // The tail's index stays the same, while its mode goes all the way round.
+        if barriers.fetch_add(1, Relaxed) == 0 {
+            pop_undisturbed(&dequeue, 3 * FIRST_PATIENCE);
+            // SAFETY: a barrier that fails promises nothing.
+            assert!(matches!(
+                unsafe { dequeue.pop_tail(|| false) },
+                Steal::Barred
+            ));
+        }
+        true
+    };
+    // SAFETY: there is one thread.
+    assert!(matches!(
+        unsafe { dequeue.pop_tail(stall) },
+        Steal::Taken(_)
+    ));
+    assert_eq!(barriers.into_inner(), 2);
+}
+
+#[test]
 fn a_refused_barrier_bars_thieves_until_the_owner_pops_and_loses_nothing() {
     let chain = Chain::new();
     pop_undisturbed(&chain, 2 * FIRST_PATIENCE);

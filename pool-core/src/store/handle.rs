@@ -10,7 +10,7 @@ use super::{Shortcuts, Store};
 use crate::Scheduler;
 use crate::generation::Generation;
 use crate::ledger::Ledger;
-use crate::registry::Links;
+use crate::registry::{Links, List};
 use crate::unwind::Panics;
 
 /// It takes no lock, which a `fork()` could leave held. The pointer makes it invariant in `T`.
@@ -74,7 +74,8 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     pub(crate) fn close(&mut self) -> Taken<T> {
         if let Some(store) = self.get() {
             // SAFETY: the store only ever joins the list that it names.
-            Store::<T, S>::pinned(|_| unsafe { store.members.lock().remove(&store.links) });
+            let leave = |list: &mut List| unsafe { list.remove(&store.links) };
+            Store::<T, S>::pinned(|_| store.members.with(leave));
         }
         // SAFETY: `&mut self` rules out pins, and the lock ordered us after the last rotation.
         let taken = unsafe { self.take() };

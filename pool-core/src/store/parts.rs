@@ -112,14 +112,15 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         parts: &mut Parts<T>,
     ) -> Result<&'pin Generation<T>, Lack> {
         if parts.generation.is_some() {
-            let mut list = self.members.lock();
-            let vacant = self.primary.load(Relaxed).is_null();
-            if let Some(generation) = parts.generation.take_if(|_| vacant) {
-                self.primary.store(Box::into_raw(generation), Release);
-                // SAFETY: a store stays in one place, and its handle removes it before freeing it.
-                unsafe { list.add(NonNull::from(self)) };
-                parts.added_generation = true;
-            }
+            self.members.with(|list| {
+                let vacant = self.primary.load(Relaxed).is_null();
+                if let Some(generation) = parts.generation.take_if(|_| vacant) {
+                    self.primary.store(Box::into_raw(generation), Release);
+                    // SAFETY: a store stays in one place, and its handle removes it before freeing it.
+                    unsafe { list.add(NonNull::from(self)) };
+                    parts.added_generation = true;
+                }
+            });
         }
         Self::follow(&self.primary, pin).ok_or(Lack::Generation)
     }
