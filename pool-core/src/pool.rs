@@ -233,12 +233,12 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_by_policy(&self, value: T) {
-        let weighed = if let Some(size) = self.route.only_size {
-            self.admit(value, |value| Some(policy::weigh(size, value)))
-        } else if self.route.only_count {
-            Some((value, 1))
-        } else {
-            self.examine(value)
+        if self.route.only_count {
+            return self.put_weighed(value, 1);
+        }
+        let weighed = match self.route.only_size {
+            Some(size) => self.admit(value, |value| Some(policy::weigh(size, value))),
+            None => self.examine(value),
         };
         if let Some((value, weight)) = weighed {
             self.put_weighed(value, weight);
