@@ -120,18 +120,14 @@ fn a_stalled_thief_does_not_trust_its_barrier_for_a_later_bias() {
         if barriers.fetch_add(1, Relaxed) == 0 {
             pop_undisturbed(&dequeue, 3 * FIRST_PATIENCE);
             // SAFETY: a barrier that fails promises nothing.
-            assert!(matches!(
-                unsafe { dequeue.pop_tail(|| false) },
-                Steal::Barred
-            ));
+            let steal = unsafe { dequeue.pop_tail(|| false) };
+            assert!(matches!(steal, Steal::Barred));
         }
         true
     };
     // SAFETY: there is one thread.
-    assert!(matches!(
-        unsafe { dequeue.pop_tail(stall) },
-        Steal::Taken(_)
-    ));
+    let steal = unsafe { dequeue.pop_tail(stall) };
+    assert!(matches!(steal, Steal::Taken(_)));
     assert_eq!(barriers.into_inner(), 2);
 }
 
