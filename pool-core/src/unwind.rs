@@ -51,9 +51,13 @@ fn resume(payload: Payload) {
     discard(payload);
 }
 
-/// Drops a payload, whose destructor may panic in turn.
-fn discard(payload: Payload) {
-    if let Err(another) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
-        mem::forget(another);
+/// Drops a payload, whose destructor may panic in turn. One that keeps doing so is leaked.
+fn discard(mut payload: Payload) {
+    for _ in 0..8 {
+        match panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+            Ok(()) => return,
+            Err(another) => payload = another,
+        }
     }
+    mem::forget(payload);
 }

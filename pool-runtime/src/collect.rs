@@ -168,9 +168,13 @@ fn contain(first: &mut Option<Box<dyn Any + Send>>, work: impl FnOnce()) {
     }
 }
 
-/// Drops a panic's payload, whose destructor may panic in turn.
-pub(crate) fn discard(payload: Box<dyn Any + Send>) {
-    if let Err(another) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
-        mem::forget(another);
+/// Drops a panic's payload, whose destructor may panic in turn. One that keeps doing so is leaked.
+pub(crate) fn discard(mut payload: Box<dyn Any + Send>) {
+    for _ in 0..8 {
+        match panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+            Ok(()) => return,
+            Err(another) => payload = another,
+        }
     }
+    mem::forget(payload);
 }
