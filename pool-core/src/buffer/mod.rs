@@ -170,13 +170,19 @@ impl<S: Scheduler> BufferPool<S> {
             Some(store) => {
                 store.put_near(&mut buffer, capacity);
                 if buffer.is_some() {
-                    store.put(&mut buffer, capacity, Entry::Any);
+                    Self::put_far(store, buffer, capacity);
                 }
             }
             // A lease whose buffer was taken has nothing to give back.
             None if capacity == 0 => {}
             None => self.first().refuse(&mut buffer),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn put_far(store: &Store<Vec<u8>, S>, mut buffer: Option<Vec<u8>>, capacity: usize) {
+        store.put(&mut buffer, capacity, Entry::Any);
     }
 }
 

@@ -14,7 +14,7 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use crate::Scheduler;
-use crate::barriers::Fast;
+use crate::barriers::{Barriers, Fast};
 use crate::generation::Generation;
 use crate::ledger::{Account, Counter, Ledger};
 use crate::registry::{Detached, Links, Member, Members};
@@ -174,21 +174,39 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     /// The fast path of a put: it leaves `value` unless there is room and credit at hand.
     #[inline(always)]
     pub(crate) fn put_near(&self, value: &mut Option<T>, weight: Weight) {
+        // SAFETY: the barriers are the scheduler's, for this kind of pin.
         Self::try_pinned(
             #[inline(always)]
-            |pin| {
-                if let Some(shard) = self.own_shard(pin) {
-                    // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
-                    unsafe { shard.owner::<Fast<S>>() }.put(value, weight, |account| {
-                        weight == WEIGHTLESS || account.spend::<Fast<S>>(weight)
-                    });
-                }
-            },
+            |pin| unsafe { self.put_at_hand::<Fast<S>>(pin, value, weight) },
         );
     }
 
+    /// # Safety
+    ///
+    /// `B` must pair with the scheduler's heavy barrier.
+    #[inline(always)]
+    unsafe fn put_at_hand<B: Barriers>(&self, pin: Pin<'_>, value: &mut Option<T>, weight: Weight) {
+        if let Some(shard) = self.own_shard(pin) {
+            // SAFETY: the pin makes us the owner, and the caller vouches for the barriers.
+            unsafe { shard.owner::<B>() }.put(value, weight, |account| {
+                weight == WEIGHTLESS || account.spend::<B>(weight)
+            });
+        }
+    }
+
     /// A whole put. It empties `value`, and returns whether the limit let the object in.
+    #[inline]
     pub(crate) fn put(&self, value: &mut Option<T>, weight: Weight, entry: Entry) -> bool {
+        // Where a pin needs a fence, `try_pinned` always declines, and this is the usual way in.
+        if let Entry::Any = entry {
+            // SAFETY: the barriers are the scheduler's.
+            Self::pinned(|pin| unsafe { self.put_at_hand::<S>(pin, value, weight) });
+        }
+        value.is_none() || self.pay_and_place(value, weight, entry)
+    }
+
+    #[inline(never)]
+    fn pay_and_place(&self, value: &mut Option<T>, weight: Weight, entry: Entry) -> bool {
         let paid = weight == WEIGHTLESS
             || self.with_account(|_, account| self.ledger.pay::<S>(account, weight));
         if paid {
