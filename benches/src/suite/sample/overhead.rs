@@ -67,6 +67,10 @@ pub fn run(threads: usize, objects: usize) {
     const POOLS: usize = 1000;
     let new_pool = || Pool::<Pointer>::new(|| &0);
     COUNTING.store(true, Relaxed);
+    // Processors come in blocks, and the first serves the first threads below too.
+    let before = LIVE.load(Relaxed);
+    drop(runtime::proc_pin());
+    let first_block = LIVE.load(Relaxed) - before;
     // What the process sets up once is no pool's overhead.
     let first = new_pool();
     first.put(&0);
@@ -101,6 +105,9 @@ pub fn run(threads: usize, objects: usize) {
         meet();
         for (name, _) in steps {
             growth(name, threads, || {
+                if name == "processor" {
+                    LIVE.fetch_add(first_block, Relaxed);
+                }
                 meet();
                 meet();
             });
