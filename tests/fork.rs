@@ -5,30 +5,14 @@
 mod common;
 
 use std::sync::{Mutex, mpsc};
-use std::{iter, panic, thread};
+use std::{iter, thread};
 
+use common::forking::in_child;
 use common::{Crew, PATIENCE, isolated, on_threads, while_repeating};
 use ebbpool::runtime::{CollectError, collect, proc_pin, register_cleanup, stats, try_collect};
 use ebbpool::{Policy, Pool};
 
 static POOL: Pool<u64> = Pool::with_policy(|| 0, Policy::new().max_idle(1 << 20));
-
-/// Runs `body` in a child, and fails if it panics or hangs.
-fn in_child(body: impl FnOnce()) {
-    // SAFETY: the child runs only `body`, and leaves by `_exit`.
-    let child = unsafe { libc::fork() };
-    if child == 0 {
-        // SAFETY: it only sets a timer.
-        unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
-        let result = panic::catch_unwind(panic::AssertUnwindSafe(body));
-        // SAFETY: it ends the process at once.
-        unsafe { libc::_exit(result.is_err().into()) };
-    }
-    let mut status = -1;
-    // SAFETY: `status` is a valid place.
-    assert_eq!(unsafe { libc::waitpid(child, &raw mut status, 0) }, child);
-    assert_eq!(status, 0);
-}
 
 fn everything_works() {
     POOL.prefill(100);

@@ -220,6 +220,7 @@ fn a_long_pin_is_reported_once_and_collecting_resumes_after_it() {
 #[cfg(target_os = "linux")]
 mod linux {
     use super::*;
+    use common::forking::in_child;
     use std::fs;
     use std::path::PathBuf;
 
@@ -304,21 +305,6 @@ mod linux {
         if let Some(stderr) = stderr {
             assert_eq!(stderr.matches("cannot start the pacer").count(), 1);
         }
-    }
-
-    /// Runs `body` in a child of `fork()`, and asserts that it returns.
-    fn in_child(body: impl FnOnce()) {
-        // SAFETY: the child uses only the allocator and the library, and leaves through `_exit`.
-        let child = unsafe { libc::fork() };
-        if child == 0 {
-            let failed = panic::catch_unwind(panic::AssertUnwindSafe(body)).is_err();
-            // SAFETY: it ends the process.
-            unsafe { libc::_exit(failed.into()) };
-        }
-        let mut status = -1;
-        // SAFETY: `status` is valid for a write.
-        assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
-        assert_eq!(status, 0);
     }
 
     #[test]

@@ -4,6 +4,8 @@
 
 mod census;
 mod crew;
+#[cfg(unix)]
+pub mod forking;
 pub mod heap;
 mod isolation;
 pub mod stepped;

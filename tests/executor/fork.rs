@@ -1,42 +1,14 @@
 //! The executor in a child of `fork()`.
 
 use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 
 use ebbpool::runtime::{self, RuntimeError, block_on, spawn, yield_now};
 
-use crate::common::{PATIENCE, isolated, isolated_with, panic_message, wait_until};
+use crate::common::forking::{assert_succeeds, fork, in_child};
+use crate::common::{isolated, isolated_with, panic_message, wait_until};
 use crate::scheduling::on_each_worker;
 use crate::{OnDrop, export_waker, receive, with_workers};
-
-/// Returns the child's id in the parent, and `None` in the child, which dies if it hangs.
-fn fork() -> Option<libc::pid_t> {
-    // SAFETY: the child uses only the library and the C allocator, which both allow for a fork.
-    let child = unsafe { libc::fork() };
-    assert!(child >= 0);
-    if child == 0 {
-        // SAFETY: this only sets a timer.
-        unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
-    }
-    (child != 0).then_some(child)
-}
-
-fn assert_succeeds(child: libc::pid_t) {
-    let mut status = 0;
-    // SAFETY: `status` is valid for the write.
-    assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
-    assert_eq!(status, 0, "the child failed or hung");
-}
-
-fn in_child(body: impl FnOnce()) {
-    let Some(child) = fork() else {
-        let failed = catch_unwind(AssertUnwindSafe(body)).is_err();
-        // SAFETY: this ends the child without running the parent's exit handlers.
-        unsafe { libc::_exit(failed.into()) }
-    };
-    assert_succeeds(child);
-}
 
 /// A thread that is still starting holds locks of the standard library, which a child would inherit.
 fn start_default_workers(count: usize) {
