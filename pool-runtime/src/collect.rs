@@ -1,13 +1,13 @@
 //! One cycle: stop the world, run the hooks, restart, run what they deferred.
 
 use std::any::Any;
-use std::panic::{self, AssertUnwindSafe};
 use std::time::{Duration, Instant};
-use std::{mem, thread};
+use std::{panic, thread};
 
 use crate::hooks::{self, Stopped};
 use crate::stats::{self, Cause};
 use crate::turn::{self, Turn};
+use crate::unwind::{contain, discard};
 use crate::world::{Close, Processor, WORLD};
 use crate::{CollectError, barrier, current, pacer};
 
@@ -156,25 +156,4 @@ impl Cycle {
             None => {}
         }
     }
-}
-
-/// Runs `work`, and keeps its panic in `first` unless there is one already.
-fn contain(first: &mut Option<Box<dyn Any + Send>>, work: impl FnOnce()) {
-    if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(work)) {
-        match first {
-            None => *first = Some(payload),
-            Some(_) => discard(payload),
-        }
-    }
-}
-
-/// Drops a panic's payload, whose destructor may panic in turn. One that keeps doing so is leaked.
-pub(crate) fn discard(mut payload: Box<dyn Any + Send>) {
-    for _ in 0..8 {
-        match panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
-            Ok(()) => return,
-            Err(another) => payload = another,
-        }
-    }
-    mem::forget(payload);
 }

@@ -32,6 +32,7 @@ mod settings;
 mod stats;
 mod sync;
 mod turn;
+mod unwind;
 mod world;
 
 pub use barrier::{Barrier, set_barrier};

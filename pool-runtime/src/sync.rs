@@ -52,11 +52,16 @@ mod imp {
     pub(crate) use {const_fn, modelled_static};
 }
 
+use std::sync::PoisonError;
+
 pub(crate) use imp::*;
 
 /// Locks `mutex`, ignoring poison: no user code runs under the library's locks.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// As [`lock`], for a mutex that no model uses.
+pub(crate) fn lock_std<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::CollectError;
 use crate::fork::PerProcess;
+use crate::sync::lock_std;
 use crate::world::{Processor, WORLD};
 
 /// How long the first attempt waits for pins to end. Each defeat doubles it...
@@ -78,8 +79,7 @@ static TURNS: PerProcess<Turns> = PerProcess::new();
 
 fn turns() -> (&'static Turns, MutexGuard<'static, State>) {
     let turns = TURNS.get_or_init(Turns::default);
-    let state = turns.state.lock();
-    (turns, state.unwrap_or_else(PoisonError::into_inner))
+    (turns, lock_std(&turns.state))
 }
 
 /// The right to make one attempt. Dropping it passes the turn on.

@@ -29,12 +29,7 @@ pub use join::JoinHandle;
 pub use runtime::Runtime;
 pub use yield_now::yield_now;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use crate::sync::lock_std as lock;
 
 /// The most workers that one runtime may have.
 const MAX_WORKERS: usize = 4096;
-
-/// Locks `mutex`. No task runs under the executor's locks, so poison says nothing of their data.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -17,7 +17,7 @@ use super::registry::Key;
 use super::scheduler::Scheduler;
 use super::worker::Worker;
 use super::{JoinError, JoinHandle, context};
-use crate::collect;
+use crate::unwind;
 
 pub(super) type Runnable = async_task::Runnable<Control>;
 pub(super) type Task<T> = async_task::Task<Outcome<T>, Control>;
@@ -184,6 +184,6 @@ impl<T> Drop for Outcome<T> {
 /// Drops a value that nobody waits for. Only the panic hook hears of a panic in its destructor.
 fn discard<T>(value: T) {
     if let Err(payload) = catch_unwind(AssertUnwindSafe(|| drop(value))) {
-        collect::discard(payload);
+        unwind::discard(payload);
     }
 }

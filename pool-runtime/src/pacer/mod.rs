@@ -12,11 +12,12 @@ mod thread;
 mod trim;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use crate::fork::PerProcess;
 use crate::os::bell;
+use crate::sync::lock_std;
 
 pub use heap::PacedAlloc;
 
@@ -47,8 +48,7 @@ fn control() -> MutexGuard<'static, Control> {
             armed_at: Instant::now(),
         })
     };
-    let control = CONTROL.get_or_init(fresh).lock();
-    control.unwrap_or_else(PoisonError::into_inner)
+    lock_std(CONTROL.get_or_init(fresh))
 }
 
 /// Sets how long pools may hold objects without a collect, and overrides `EBBPOOL_AUTO_COLLECT`.

@@ -10,7 +10,7 @@ use super::{ThreadState, control, heap, is_armed, period};
 use crate::os::pressure::Gauge;
 use crate::os::{affinity, bell};
 use crate::stats::Cause;
-use crate::{CollectError, collect, settings};
+use crate::{CollectError, collect, settings, unwind};
 
 /// How long a cycle may wait for pins to end before the pacer rests.
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -109,7 +109,7 @@ impl Pacer {
             Ok(Err(error)) => Some(error),
             // The cycle is complete, and the panic hook has told of the panic.
             Err(payload) => {
-                collect::discard(payload);
+                unwind::discard(payload);
                 None
             }
         };

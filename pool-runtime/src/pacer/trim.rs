@@ -10,7 +10,8 @@
 
 use crate::fork::PerProcess;
 use crate::os::malloc;
-use std::sync::{Mutex, PoisonError};
+use crate::sync::lock_std;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 const LARGE_RELEASE: usize = 16 << 20;
@@ -25,10 +26,7 @@ static LEDGER: PerProcess<Mutex<Ledger>> = PerProcess::new();
 /// Called after a release that began at `began`.
 pub(super) fn after_release(began: Instant) {
     let ended = Instant::now();
-    let mut ledger = LEDGER
-        .get_or_init(|| Mutex::new(Ledger::new(ended)))
-        .lock()
-        .unwrap_or_else(PoisonError::into_inner);
+    let mut ledger = lock_std(LEDGER.get_or_init(|| Mutex::new(Ledger::new(ended))));
     if !ledger.can_afford_reading(ended, ended - began) {
         return;
     }
