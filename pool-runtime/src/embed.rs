@@ -3,9 +3,8 @@
 //! A program that only uses pools needs nothing here.
 
 use std::any::TypeId;
-use std::time::Duration;
 
-use crate::world::{Close, WORLD};
+use crate::world::WORLD;
 use crate::{CollectError, Stopped, barrier, current, hooks, turn};
 
 pub use crate::pacer::arm;
@@ -48,19 +47,17 @@ pub fn exclusively<R>(f: impl FnOnce() -> R) -> Result<R, CollectError> {
     struct Reopen;
     impl Drop for Reopen {
         fn drop(&mut self) {
-            WORLD.open(Close::Hold);
-            WORLD.wake();
+            WORLD.end_hold();
         }
     }
 
     WORLD.prepare();
     turn::let_stragglers_pass();
-    let ordered = WORLD.close(Close::Hold);
+    let ordered = WORLD.hold();
     let _reopen = Reopen;
     if !ordered {
         return Err(CollectError::BarrierRefused);
     }
-    while WORLD.drain(Close::Hold, Duration::MAX).is_err() {}
     Ok(f())
 }
 

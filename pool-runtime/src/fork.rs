@@ -8,9 +8,8 @@ use std::marker::PhantomData;
 use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
-use std::time::Duration;
 
-use crate::world::{Close, WORLD};
+use crate::world::WORLD;
 use crate::{barrier, current, hooks, os, pacer};
 
 static INSTALLED: AtomicBool = AtomicBool::new(false);
@@ -43,15 +42,13 @@ fn install() {
 extern "C" fn prepare() {
     if !FORKING.replace(true) {
         // A fork cannot be refused. Without the barrier, waiting for the pins is the best we can do.
-        let _ = WORLD.close(Close::Hold);
-        while WORLD.drain(Close::Hold, Duration::MAX).is_err() {}
+        let _ = WORLD.hold();
     }
 }
 
 extern "C" fn parent() {
     if FORKING.replace(false) {
-        WORLD.open(Close::Hold);
-        WORLD.wake();
+        WORLD.end_hold();
     }
 }
 

@@ -71,7 +71,7 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     }
 
     /// Deregisters and frees the store, and returns what it held.
-    pub(crate) fn close(&mut self) -> Taken<T> {
+    fn close(&mut self) -> Taken<T> {
         if let Some(store) = self.get() {
             // SAFETY: the store only ever joins the list that it names.
             let leave = |list: &mut List| unsafe { list.remove(&store.links) };

@@ -243,6 +243,19 @@ impl World {
         Ok(())
     }
 
+    /// C1 to C3 for `HOLD`. Returns whether the barrier worked; either way it waits for the pins that
+    /// it can see, and the caller must [`end_hold`](Self::end_hold).
+    #[must_use]
+    pub(crate) fn hold(&self) -> bool {
+        let ordered = self.close(Close::Hold);
+        self.drain(Close::Hold, Duration::MAX).is_ok() && ordered
+    }
+
+    pub(crate) fn end_hold(&self) {
+        self.open(Close::Hold);
+        self.wake();
+    }
+
     /// C4. Follow it with [`wake`](Self::wake).
     pub(crate) fn open(&self, close: Close) {
         self.gate.fetch_and(!(close as usize), Release);
