@@ -28,6 +28,8 @@ pub(crate) struct Generation<T> {
     exhausted: AtomicBool,
     /// Keeps alive the accounts that the shards point to.
     ledger: Arc<Ledger>,
+    /// The scheduler's `object_dropped`.
+    pub(crate) dropped: fn(),
     /// Links the generations that one rotation detached.
     next: Option<Box<dyn Detached>>,
 }
@@ -38,6 +40,7 @@ impl<T> Generation<T> {
             shards: Table::new(),
             exhausted: AtomicBool::new(false),
             ledger,
+            dropped: || (),
             next: None,
         })
     }
@@ -143,6 +146,7 @@ impl<T> Generation<T> {
                 let weight = claim.weight;
                 panics.contain(|| claim.take(&mut None));
                 self.ledger.release(weight);
+                panics.contain(self.dropped);
             });
         }
         count

@@ -107,6 +107,10 @@ pub unsafe trait Scheduler: Sized + 'static {
 
     /// Called outside any pin when a pool takes its first object since the last rotation.
     fn pool_in_use() {}
+
+    /// Called outside any pin after each cached object that an expiry, a `clear` or a pool's drop
+    /// has dropped, on the thread that dropped it. It is the time to return memory to the system.
+    fn object_dropped() {}
 }
 
 /// A scheduler that can pause all pins on request, which [`Pool::clear`](crate::Pool::clear) needs.

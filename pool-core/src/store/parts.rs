@@ -63,7 +63,10 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     #[cold]
     fn supply(&self, lack: Lack, parts: &mut Parts<T>) {
         match lack {
-            Lack::Generation => parts.generation = Some(Generation::new(Arc::clone(&self.ledger))),
+            Lack::Generation => {
+                let generation = Generation::new(Arc::clone(&self.ledger));
+                parts.generation.insert(generation).dropped = S::object_dropped;
+            }
             Lack::Segment { start } => parts.segment = Some(Segment::new(start)),
             Lack::Shard { id } => {
                 self.ledger.open_account(id);
