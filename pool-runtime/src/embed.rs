@@ -4,8 +4,10 @@
 
 use std::any::TypeId;
 
-use crate::world::WORLD;
-use crate::{CollectError, Stopped, barrier, current, hooks, turn};
+use crate::base::settings;
+use crate::collect::{hooks, queue};
+use crate::world::{WORLD, barrier, current, fork};
+use crate::{CollectError, Stopped};
 
 pub use crate::pacer::arm;
 
@@ -51,8 +53,8 @@ pub fn exclusively<R>(f: impl FnOnce() -> R) -> Result<R, CollectError> {
         }
     }
 
-    WORLD.prepare();
-    turn::let_stragglers_pass();
+    fork::install();
+    queue::let_stragglers_pass();
     let ordered = WORLD.hold();
     let _reopen = Reopen;
     if !ordered {
@@ -82,4 +84,20 @@ pub fn heavy_barrier() -> bool {
 pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: F) {
     const { assert!(size_of::<F>() == 0, "the hook must capture nothing") };
     hooks::append(Some(TypeId::of::<F>()), hook);
+}
+
+/// Reads an environment variable that is `on` or `off`, whatever the case and surrounding spaces.
+///
+/// `None` means that the default applies: the variable is unset, empty or unusable. Each call reports
+/// an unusable value in one line on stderr, so call this once for each variable.
+///
+/// # Examples
+///
+/// ```
+/// let tracing = pool_runtime::embed::switch("MY_POOL_TRACING").unwrap_or(false);
+/// # assert!(!tracing);
+/// ```
+#[must_use]
+pub fn switch(variable: &str) -> Option<bool> {
+    settings::switch(variable)
 }

@@ -16,34 +16,29 @@
 //! Code overrides the environment. An unusable value gives one line on stderr, and the default
 //! applies.
 
-mod barrier;
-mod collect;
-mod current;
-pub mod embed;
-mod error;
-#[cfg(feature = "executor")]
-mod executor;
-mod fork;
-mod hooks;
-mod os;
-mod pacer;
-mod pin;
-mod settings;
-mod stats;
-mod sync;
-mod turn;
-mod unwind;
+// The layers, from the bottom. Each uses only those before it.
+mod base;
+
 mod world;
 
-pub use barrier::{Barrier, set_barrier};
-pub use collect::{collect, try_collect};
-pub use error::{BarrierError, CollectError};
+mod collect;
+
+mod pacer;
+
+#[cfg(feature = "executor")]
+mod executor;
+
+pub mod embed;
+mod stats;
+
+pub use collect::hooks::{Stopped, register_cleanup};
+pub use collect::{CollectError, collect, try_collect};
 #[cfg(feature = "executor")]
 pub use executor::{
     Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, set_workers, spawn, workers,
     yield_now,
 };
-pub use hooks::{Stopped, register_cleanup};
 pub use pacer::{PacedAlloc, auto_collect, set_auto_collect};
-pub use pin::{ProcPin, proc_pin, proc_unpin};
 pub use stats::{Stats, stats};
+pub use world::barrier::{Barrier, BarrierError, set_barrier};
+pub use world::pin::{ProcPin, proc_pin, proc_unpin};

@@ -1,23 +1,10 @@
 //! The runtime's counters.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use crate::collect::counters::{self, Cause, cycles};
 use crate::world::WORLD;
-use crate::{Barrier, barrier};
-
-/// What asked for a cycle.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cause {
-    Manual,
-    Timer,
-    Heap,
-    Pressure,
-}
-
-static CYCLES: [AtomicU64; 4] = [const { AtomicU64::new(0) }; 4];
-static LAST_PAUSE_NANOS: AtomicU64 = AtomicU64::new(0);
-static LONGEST_PAUSE_NANOS: AtomicU64 = AtomicU64::new(0);
+use crate::world::barrier::{self, Barrier};
 
 /// A reading of the runtime's counters. See [`stats`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,25 +41,14 @@ pub struct Stats {
 /// ```
 #[must_use]
 pub fn stats() -> Stats {
-    let cycles = |cause: Cause| CYCLES[cause as usize].load(Relaxed);
     Stats {
         manual_cycles: cycles(Cause::Manual),
         timer_cycles: cycles(Cause::Timer),
         heap_cycles: cycles(Cause::Heap),
         pressure_cycles: cycles(Cause::Pressure),
-        last_pause: Duration::from_nanos(LAST_PAUSE_NANOS.load(Relaxed)),
-        longest_pause: Duration::from_nanos(LONGEST_PAUSE_NANOS.load(Relaxed)),
+        last_pause: counters::last_pause(),
+        longest_pause: counters::longest_pause(),
         processors: WORLD.processors.held().count(),
         barrier: barrier::in_use(),
-    }
-}
-
-/// Records a pause, and the cause of its cycle if it completed one.
-pub(crate) fn record(pause: Duration, completed: Option<Cause>) {
-    let nanos = u64::try_from(pause.as_nanos()).unwrap_or(u64::MAX);
-    LONGEST_PAUSE_NANOS.fetch_max(nanos, Relaxed);
-    if let Some(cause) = completed {
-        LAST_PAUSE_NANOS.store(nanos, Relaxed);
-        CYCLES[cause as usize].fetch_add(1, Relaxed);
     }
 }

@@ -7,9 +7,9 @@ use std::thread;
 
 use super::roster::ThreadSettings;
 use super::{MAX_WORKERS, Runtime, RuntimeError};
-use crate::fork::PerProcess;
-use crate::os::affinity;
-use crate::settings;
+use crate::base::fork::PerProcess;
+use crate::base::os::affinity;
+use crate::base::settings;
 
 /// The settings of a [`Runtime`]. Start from [`Runtime::builder`].
 ///

@@ -9,8 +9,8 @@ use std::thread::LocalKey;
 
 use super::scheduler::Scheduler;
 use super::worker::Worker;
-use crate::current;
 use crate::world::WORLD;
+use crate::world::current;
 
 thread_local! {
     /// Set while this thread is a worker.

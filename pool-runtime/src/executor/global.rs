@@ -5,7 +5,7 @@ use std::sync::{Mutex, OnceLock};
 
 use super::builder::default_workers;
 use super::{JoinHandle, Runtime, RuntimeError, context, lock, task};
-use crate::fork::PerProcess;
+use crate::base::fork::PerProcess;
 
 #[derive(Default)]
 struct Global {

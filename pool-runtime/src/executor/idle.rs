@@ -16,7 +16,7 @@
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
 
-use crate::sync::{AtomicUsize, Condvar, Mutex, fence, lock};
+use crate::base::sync::{AtomicUsize, Condvar, Mutex, fence, lock};
 
 const SEARCHER: usize = 1;
 const SLEEPER: usize = 1 << (usize::BITS / 2);

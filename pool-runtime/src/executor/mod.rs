@@ -29,7 +29,7 @@ pub use join::JoinHandle;
 pub use runtime::Runtime;
 pub use yield_now::yield_now;
 
-use crate::sync::lock_std as lock;
+use crate::base::sync::lock_std as lock;
 
 /// The most workers that one runtime may have.
 const MAX_WORKERS: usize = 4096;

@@ -8,7 +8,7 @@ use std::{io, thread};
 
 use super::scheduler::Scheduler;
 use super::{MAX_WORKERS, RuntimeError, lock, worker};
-use crate::os::affinity;
+use crate::base::os::affinity;
 
 thread_local! {
     /// The `id` of the roster that started this thread, or 0. It lasts through the thread's exit.

@@ -11,7 +11,7 @@ use super::queue::Directory;
 use super::registry::Registry;
 use super::roster::{Roster, ThreadSettings};
 use super::task::Runnable;
-use crate::fork;
+use crate::base::fork;
 
 pub(super) struct Scheduler {
     /// The global queue: tasks spawned or woken by threads that are not workers of this runtime.

@@ -17,7 +17,7 @@ use super::registry::Key;
 use super::scheduler::Scheduler;
 use super::worker::Worker;
 use super::{JoinError, JoinHandle, context};
-use crate::unwind;
+use crate::base::unwind;
 
 pub(super) type Runnable = async_task::Runnable<Control>;
 pub(super) type Task<T> = async_task::Task<Outcome<T>, Control>;

@@ -9,7 +9,8 @@ use super::context;
 use super::queue::Queue;
 use super::scheduler::Scheduler;
 use super::task::Runnable;
-use crate::{current, settings};
+use crate::base::settings;
+use crate::world::current;
 
 /// A busy worker takes from the global queue once in this many polls.
 const GLOBAL_INTERVAL: usize = 64;

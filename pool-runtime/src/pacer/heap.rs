@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::tally::Tally;
-use crate::os::{bell, thread_key};
+use crate::base::os::{bell, thread_key};
 
 /// A block of this size or more counts as itself. A smaller one counts as a whole grain, with a
 /// chance in proportion to its size.

@@ -11,13 +11,16 @@ mod tally;
 mod thread;
 mod trim;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::fork::PerProcess;
-use crate::os::bell;
-use crate::sync::lock_std;
+use crate::base::clock::Instant;
+use crate::base::fork::{self, PerProcess};
+use crate::base::os::bell;
+use crate::base::sync::lock_std;
+use crate::collect::{self, Observer};
+use crate::world::current;
 
 pub use heap::PacedAlloc;
 
@@ -107,6 +110,7 @@ pub fn arm() {
 
 #[cold]
 fn arm_now() {
+    listen();
     let mut control = control();
     if !ARMED.swap(true, Relaxed) {
         control.armed_at = Instant::now();
@@ -122,21 +126,32 @@ fn is_armed() -> bool {
     ARMED.load(Relaxed)
 }
 
-/// Called in the stopped phase of each cycle, before the hooks.
-pub(crate) fn disarm() {
-    ARMED.store(false, Relaxed);
+/// The [`fork::generation`] of the process that last armed the pacer.
+static ARMED_IN: AtomicUsize = AtomicUsize::new(0);
+
+/// Asks the lower layers for their events. Before the first arming, none of them matters.
+fn listen() {
+    ARMED_IN.store(fork::generation(), Relaxed);
+    collect::OBSERVER.set(&Observer {
+        stopped: || ARMED.store(false, Relaxed),
+        // The hooks that were skipped could not ask for another cycle.
+        cut_short: arm,
+        released: |began| {
+            heap::rebase();
+            trim::after_release(began);
+        },
+    });
+    current::ON_NEW_THREAD.set(&(resume as fn()));
 }
 
-/// Runs a cycle's deferred `work`, which must not unwind, and takes account of what it freed.
-pub(crate) fn around_release(work: impl FnOnce()) {
-    let began = Instant::now();
-    work();
-    heap::rebase();
-    trim::after_release(began);
-}
-
-/// Starts a thread that is missing: in a child of `fork()`, or after one failed to start.
-pub(crate) fn resume() {
+/// Starts a thread that is missing: after one failed to start, or in a child of `fork()`. That waits
+/// for the child's first pin, so a child that only calls `exec` gets no thread.
+fn resume() {
+    let generation = fork::generation();
+    // The fork may have cut short a cycle that had disarmed the pacer and would have armed it again.
+    if ARMED_IN.swap(generation, Relaxed) != generation {
+        arm();
+    }
     rouse();
 }
 

@@ -1,6 +1,6 @@
 //! The setting behind `EBBPOOL_AUTO_COLLECT`.
 
-use crate::settings;
+use crate::base::settings;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 

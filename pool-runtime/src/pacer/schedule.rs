@@ -1,6 +1,6 @@
 //! Decides what the pacer's thread does next. It reads no clock and no file.
 
-use crate::stats::Cause;
+use crate::collect::Cause;
 use std::time::Duration;
 
 /// A shorter period counts as this one, so that the pacer never spins.

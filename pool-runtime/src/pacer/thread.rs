@@ -2,15 +2,16 @@
 
 use std::mem::{self, Discriminant};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{io, panic, thread};
 
 use super::schedule::{Facts, HEAP_GAP, Schedule, Step};
 use super::{ThreadState, control, heap, is_armed, period};
-use crate::os::pressure::Gauge;
-use crate::os::{affinity, bell};
-use crate::stats::Cause;
-use crate::{CollectError, collect, settings, unwind};
+use crate::base::clock::Instant;
+use crate::base::os::pressure::Gauge;
+use crate::base::os::{affinity, bell};
+use crate::base::{settings, unwind};
+use crate::collect::{self, Cause, CollectError};
 
 /// How long a cycle may wait for pins to end before the pacer rests.
 const TIMEOUT: Duration = Duration::from_secs(1);

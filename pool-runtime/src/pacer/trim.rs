@@ -8,11 +8,12 @@
 //! between two readings, as when a pool is cleared or dropped. They show as a rise in the *surplus*:
 //! resident memory less allocated memory.
 
-use crate::fork::PerProcess;
-use crate::os::malloc;
-use crate::sync::lock_std;
+use crate::base::clock::Instant;
+use crate::base::fork::PerProcess;
+use crate::base::os::malloc;
+use crate::base::sync::lock_std;
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const LARGE_RELEASE: usize = 16 << 20;
 

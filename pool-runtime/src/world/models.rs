@@ -6,7 +6,7 @@ use loom::cell::UnsafeCell;
 use loom::thread;
 
 use super::{Close, Processor, World};
-use crate::sync::spin_loop;
+use crate::base::sync::spin_loop;
 
 /// A world, and data that only the handshake protects: loom fails a model on any race for it.
 struct Model {

@@ -3,7 +3,7 @@
 use std::sync::PoisonError;
 use std::time::Duration;
 
-use crate::sync::{Condvar, Mutex, lock};
+use crate::base::sync::{Condvar, Mutex, lock};
 
 #[derive(Default)]
 pub(super) struct Parking {

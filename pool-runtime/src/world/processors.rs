@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{array, iter, ptr};
 
-use crate::sync::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, BLOCK, const_fn};
+use crate::base::sync::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, BLOCK, const_fn};
 
 /// Go's P. Only the thread that holds it writes to it; whoever closes the gate reads it.
 #[derive(Debug)]

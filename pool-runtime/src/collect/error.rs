@@ -1,8 +1,6 @@
-//! The errors of collecting and of choosing a barrier.
+//! The errors of collecting.
 
 use std::{error::Error, fmt};
-
-use crate::Barrier;
 
 /// Why [`try_collect`](crate::try_collect) did not complete a cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,23 +43,3 @@ impl fmt::Display for CollectError {
 }
 
 impl Error for CollectError {}
-
-/// [`set_barrier`](crate::set_barrier) came too late, or asked for a barrier that is not available.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct BarrierError {
-    /// The barrier that the process uses instead.
-    pub in_use: Barrier,
-}
-
-impl fmt::Display for BarrierError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "the barrier stays `{}`: the other is unavailable, or the runtime has already started",
-            self.in_use
-        )
-    }
-}
-
-impl Error for BarrierError {}

@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::CollectError;
-use crate::fork::PerProcess;
-use crate::sync::lock_std;
+use super::CollectError;
+use crate::base::clock::Instant;
+use crate::base::fork::PerProcess;
+use crate::base::sync::lock_std;
 use crate::world::{Processor, WORLD};
 
 /// How long the first attempt waits for pins to end. Each defeat doubles it...

@@ -1,15 +1,35 @@
 //! One cycle: stop the world, run the hooks, restart, run what they deferred.
 
 use std::any::Any;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{panic, thread};
 
-use crate::hooks::{self, Stopped};
-use crate::stats::{self, Cause};
-use crate::turn::{self, Turn};
-use crate::unwind::{contain, discard};
-use crate::world::{Close, Processor, WORLD};
-use crate::{CollectError, barrier, current, pacer};
+use super::CollectError;
+use super::counters::{self, Cause};
+use super::hooks::{self, Stopped};
+use super::queue::{self, Turn};
+use crate::base::clock::Instant;
+use crate::base::listener::Listener;
+use crate::base::unwind::{contain, discard};
+use crate::world::{Close, Processor, WORLD, barrier, current};
+
+/// What a higher layer hears of each cycle, on the thread that runs it. None of these may unwind.
+pub(crate) struct Observer {
+    /// The world has stopped, and the hooks are about to run.
+    pub(crate) stopped: fn(),
+    /// The world runs again, but some hooks were skipped.
+    pub(crate) cut_short: fn(),
+    /// The deferred work, which began at this time, is done.
+    pub(crate) released: fn(Instant),
+}
+
+pub(crate) static OBSERVER: Listener<Observer> = Listener::new();
+
+fn notify(event: impl FnOnce(&Observer)) {
+    if let Some(observer) = OBSERVER.get() {
+        event(observer);
+    }
+}
 
 /// Runs one cycle, as Go's garbage collector does for `sync.Pool`.
 ///
@@ -106,7 +126,7 @@ impl Cycle {
                 Err(CollectError::BarrierRefused)
             } else if let Err(processor) = WORLD.drain(Close::Stop, turn.patience) {
                 blocker = Some(processor);
-                Err(turn::timed_out_on(processor))
+                Err(queue::timed_out_on(processor))
             } else {
                 self.run_hooks(own)
             };
@@ -114,7 +134,7 @@ impl Cycle {
             let pause = start.elapsed();
             WORLD.wake();
 
-            stats::record(pause, result.is_ok().then_some(cause));
+            counters::record(pause, result.is_ok().then_some(cause));
             turn.finish(pause, blocker);
             if blocker.is_none() || deadline.is_some_and(|at| Instant::now() >= at) {
                 return result;
@@ -124,7 +144,7 @@ impl Cycle {
 
     fn run_hooks(&mut self, own: &Processor) -> Result<(), CollectError> {
         WORLD.set_stopper(Some(own));
-        pacer::disarm();
+        notify(|observer| (observer.stopped)());
         // Each hook is promised that no pin is alive when it starts.
         let result = hooks::all().try_for_each(|hook| {
             contain(&mut self.panic, || (hook.run)(&mut self.stopped));
@@ -139,15 +159,14 @@ impl Cycle {
 
     fn finish(mut self, completed: bool) {
         if !completed && current::is_pinned() {
-            // The hooks that were skipped could not ask for another cycle.
-            pacer::arm();
+            notify(|observer| (observer.cut_short)());
         }
         if completed || !self.stopped.deferred.is_empty() {
-            pacer::around_release(|| {
-                for work in self.stopped.deferred {
-                    contain(&mut self.panic, work);
-                }
-            });
+            let began = Instant::now();
+            for work in self.stopped.deferred {
+                contain(&mut self.panic, work);
+            }
+            notify(|observer| (observer.released)(began));
         }
         match self.panic {
             // A second panic out of a destructor would abort the process.

@@ -94,7 +94,3 @@ pub(crate) fn append(key: Option<TypeId>, hook: impl Fn(&mut Stopped) + Send + S
 pub(crate) fn all() -> impl Iterator<Item = &'static Hook> {
     iter::successors(follow(&FIRST), |hook| follow(&hook.next))
 }
-
-pub(crate) fn any() -> bool {
-    follow(&FIRST).is_some()
-}

@@ -2,8 +2,12 @@
 
 use std::cell::Cell;
 
-use crate::world::{Processor, WORLD, World};
-use crate::{Barrier, barrier, fork, pacer};
+use super::barrier::{self, Barrier};
+use super::{Processor, WORLD, World, fork};
+use crate::base::listener::Listener;
+
+/// Called on each thread before its first pin, and again before its first in a child of `fork()`.
+pub(crate) static ON_NEW_THREAD: Listener<fn()> = Listener::new();
 
 // Only `EXIT` has a destructor, so the others still work inside other thread-local destructors.
 thread_local! {
@@ -49,9 +53,10 @@ fn set_up() -> &'static Processor {
     // These steps allocate, and an allocator may itself use a pool. So `HELD` is read after them.
     FORKED.set(false);
     let barrier = barrier::in_use();
-    WORLD.prepare();
-    fork::resume_child();
-    pacer::resume();
+    fork::install();
+    if let Some(listener) = ON_NEW_THREAD.get() {
+        listener();
+    }
     if EXIT.try_with(|_| ()).is_err() {
         EXITING.set(true);
     }
@@ -97,7 +102,7 @@ pub(crate) fn is_pinned() -> bool {
 #[inline]
 pub(crate) fn safepoint() {
     if WORLD.is_stopping() {
-        drop(crate::proc_pin());
+        drop(super::pin::proc_pin());
     }
 }
 

@@ -3,12 +3,13 @@
 //! A [`light`] on one thread and a successful [`heavy`] on another order memory as two `SeqCst`
 //! fences would. With `membarrier` the light side costs no instruction.
 
+use std::error::Error;
 use std::fmt;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use crate::os::membarrier;
-use crate::sync::{compiler_fence, fence};
-use crate::{BarrierError, settings};
+use crate::base::os::membarrier;
+use crate::base::settings;
+use crate::base::sync::{compiler_fence, fence};
 
 /// How a pinning thread and the collector order their memory accesses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +29,26 @@ impl fmt::Display for Barrier {
         })
     }
 }
+
+/// [`set_barrier`](crate::set_barrier) came too late, or asked for a barrier that is not available.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BarrierError {
+    /// The barrier that the process uses instead.
+    pub in_use: Barrier,
+}
+
+impl fmt::Display for BarrierError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "the barrier stays `{}`: the other is unavailable, or the runtime has already started",
+            self.in_use
+        )
+    }
+}
+
+impl Error for BarrierError {}
 
 const VARIABLE: &str = "EBBPOOL_BARRIER";
 

@@ -1,74 +1,24 @@
-//! Keeps the runtime working in a child of `fork()`, where every other thread has vanished.
-//!
-//! The gate is held across the fork, so that it never cuts through a pool operation. The child then
-//! frees the other threads' processors, and replaces each lock that one of them may have held.
+//! Values that a child of `fork()` builds afresh, as a thread that vanished may have held their locks.
 
-use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
-use crate::world::WORLD;
-use crate::{barrier, current, hooks, os, pacer};
+use super::os::atfork::Handlers;
 
-static INSTALLED: AtomicBool = AtomicBool::new(false);
 static GENERATION: AtomicUsize = AtomicUsize::new(0);
-/// Set from the fork until the child first pins.
-static FRESH_CHILD: AtomicBool = AtomicBool::new(false);
-
-thread_local! {
-    /// Set between `prepare` and the handler after it. Threads that race in `install` each register
-    /// the handlers, and this makes the repeats do nothing.
-    static FORKING: Cell<bool> = const { Cell::new(false) };
-}
 
 /// Goes up in each child of `fork()`.
 #[inline]
 pub(crate) fn generation() -> usize {
-    // Acquire pairs with `install`.
-    if !INSTALLED.load(Acquire) {
-        install();
-    }
-    GENERATION.load(Relaxed)
-}
-
-#[cold]
-fn install() {
-    os::atfork::register(prepare, parent, child);
-    INSTALLED.store(true, Release);
-}
-
-extern "C" fn prepare() {
-    if !FORKING.replace(true) {
-        // A fork cannot be refused. Without the barrier, waiting for the pins is the best we can do.
-        let _ = WORLD.hold();
-    }
-}
-
-extern "C" fn parent() {
-    if FORKING.replace(false) {
-        WORLD.end_hold();
-    }
-}
-
-/// Only stores and system calls: another library's allocator may still be locked.
-extern "C" fn child() {
-    if FORKING.replace(false) {
+    extern "C" fn child() {
         GENERATION.fetch_add(1, Relaxed);
-        barrier::after_fork();
-        WORLD.after_fork(current::held());
-        current::after_fork();
-        FRESH_CHILD.store(true, Relaxed);
     }
-}
+    static HANDLERS: Handlers = Handlers::new(None, None, child);
 
-/// On the child's first pin, restarts the pacer: a child that only calls `exec` gets no thread.
-pub(crate) fn resume_child() {
-    // The fork may have cut short a cycle that had disarmed the pacer and would have armed it again.
-    if FRESH_CHILD.swap(false, Relaxed) && hooks::any() {
-        pacer::arm();
-    }
+    HANDLERS.install();
+    GENERATION.load(Relaxed)
 }
 
 /// A lazily built value that a child of `fork()` builds afresh. It takes no lock.

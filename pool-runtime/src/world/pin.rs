@@ -3,8 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use crate::current;
-use crate::world::{Processor, WORLD, World};
+use super::{Processor, WORLD, World, current};
 
 /// Keeps the world from stopping until it is dropped. See [`proc_pin`].
 #[must_use = "the pin ends when this is dropped"]

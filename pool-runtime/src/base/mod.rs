@@ -1,0 +1,14 @@
+//! Layer 1: system calls, the loom shim, settings, and values that a forked child builds afresh.
+
+pub(crate) mod clock;
+pub(crate) mod fork;
+pub(crate) mod listener;
+pub(crate) mod os;
+pub(crate) mod settings;
+pub(crate) mod sync;
+pub(crate) mod unwind;
+
+/// Whether `std::thread` can start a thread on this target.
+#[allow(dead_code, reason = "for the layers that start threads")]
+pub(crate) const HAS_THREADS: bool = !cfg!(target_family = "wasm")
+    || cfg!(all(target_feature = "atomics", not(target_os = "unknown")));
