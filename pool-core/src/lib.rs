@@ -15,6 +15,7 @@ mod generation;
 #[cfg(test)]
 mod harness;
 mod lease;
+mod lease_traits;
 mod ledger;
 #[cfg(all(test, ebbpool_loom))]
 mod models;
