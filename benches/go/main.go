@@ -18,6 +18,7 @@ import (
 )
 
 const (
+	bufferSize  = 1500
 	burstSize   = 100
 	starvedPuts = 67
 	batchSize   = 128
@@ -43,6 +44,12 @@ func main() {
 	counted := &sync.Pool{New: func() any { constructions++; return &make([]byte, size)[0] }}
 
 	switch workload {
+	case "reset":
+		race(threads, budget, 1, func(_, steps int) {
+			for range steps {
+				serve()
+			}
+		})
 	case "cycle":
 		race(threads, budget, 1, func(_, steps int) { cycle(pool, steps) })
 	case "burst":
@@ -66,6 +73,26 @@ func number(text string) int {
 		log.Fatal(err)
 	}
 	return value
+}
+
+var buffers = sync.Pool{New: func() any {
+	// Alone on its cache lines, or two threads' slice headers could share one.
+	padded := new(struct {
+		buffer []byte
+		_      [104]byte
+	})
+	padded.buffer = make([]byte, 0, bufferSize)
+	return &padded.buffer
+}}
+
+// The reset lease. A plain Put costs Go less than a deferred one.
+//
+//go:noinline
+func serve() {
+	buffer := buffers.Get().(*[]byte)
+	*buffer = append(*buffer, 1)
+	*buffer = (*buffer)[:0]
+	buffers.Put(buffer)
 }
 
 // Get and Put are never inlined, so the compiler can neither drop the store nor merge the calls.

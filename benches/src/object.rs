@@ -15,8 +15,16 @@ pub fn touch<const N: usize>(bytes: &mut MaybeUninit<[u8; N]>) {
     let first = bytes.as_mut_ptr().cast::<u8>();
     // SAFETY: `first` is the first of `N > 0` bytes that are borrowed exclusively.
     unsafe { first.write(1) };
+    escape(first);
+}
+
+/// Makes the compiler assume that someone reads and writes through `pointer`. Emits no instruction.
+#[inline(always)]
+pub fn escape(pointer: *mut u8) {
     // SAFETY: the template is a comment, so nothing is executed.
-    unsafe { asm!("/* {0} */", in(reg) first, options(nostack, preserves_flags)) };
+    unsafe {
+        asm!("/* {0} */", in(reg) pointer.expose_provenance(), options(nostack, preserves_flags))
+    };
 }
 
 /// Keeps the compiler from merging a put with the get that follows it. Emits no instruction.

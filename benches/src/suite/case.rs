@@ -36,6 +36,9 @@ named! {
         Lease = "ebbpool-lease",
         CountLimit = "ebbpool-count",
         ByteLimit = "ebbpool-bytes",
+        Filtered = "ebbpool-filter",
+        Buffers = "ebbpool-buffers",
+        Owned = "ebbpool-owned",
         Fence = "ebbpool-fence",
         OwnTask = "ebbpool-task",
         TokioTask = "ebbpool-tokio",
@@ -45,6 +48,10 @@ named! {
         SpinLock = "lockfree-spin",
         Opool = "opool",
         Regex = "regex-automata",
+        Swimmer = "swimmer",
+        SharkLocal = "poolshark-local",
+        SharkGlobal = "poolshark-global",
+        Zeropool = "zeropool",
         MutexVec = "mutex",
         Go112 = "go112",
         Go112Deferred = "go112-deferred",
@@ -53,6 +60,7 @@ named! {
         Mimalloc = "mimalloc",
         MimallocZeroed = "mimalloc-zeroed",
         ThreadLocal = "thread-local",
+        Memcpy = "memcpy",
         Channel = "channel",
         GoChannel = "go-channel",
         Tokio = "tokio",
@@ -63,11 +71,16 @@ named! {
 named! {
     /// What the work is.
     Workload {
+        Reset = "reset",
+        ByValue = "by-value",
+        NewPool = "new-pool",
+        Crowd = "crowd",
         Cycle = "cycle",
         Burst = "burst",
         Starvation = "starvation",
         HandOff = "hand-off",
         Miss = "miss",
+        MissAfterWork = "miss-after-work",
         Refill = "refill",
         PauseObjects = "pause-objects",
         PauseControl = "pause-control",
@@ -103,14 +116,23 @@ impl Workload {
 
 impl Contender {
     /// Those among which "the best Rust pool" is chosen.
-    pub const RUST_POOLS: [Self; 6] = [
+    pub const RUST_POOLS: [Self; 10] = [
         Self::ObjectPool,
         Self::Linear,
         Self::SpinLock,
         Self::Opool,
         Self::Regex,
+        Self::Swimmer,
+        Self::SharkLocal,
+        Self::SharkGlobal,
+        Self::Zeropool,
         Self::MutexVec,
     ];
+
+    /// Whether this is ebbpool, in any of its forms.
+    pub fn is_ours(self) -> bool {
+        self.name().starts_with(Self::Ebbpool.name())
+    }
 
     pub fn label(self) -> &'static str {
         match self {
@@ -118,6 +140,9 @@ impl Contender {
             Self::Lease => "ebbpool, lease",
             Self::CountLimit => "ebbpool, limit by count",
             Self::ByteLimit => "ebbpool, limit by bytes",
+            Self::Filtered => "ebbpool, filter and limit",
+            Self::Buffers => "ebbpool, BufferPool",
+            Self::Owned => "ebbpool, owned lease",
             Self::Fence => "ebbpool, fence fallback",
             Self::OwnTask => "ebbpool, in its own task",
             Self::TokioTask => "ebbpool, in a tokio task",
@@ -127,6 +152,10 @@ impl Contender {
             Self::SpinLock => "lockfree-object-pool, spin",
             Self::Opool => "opool",
             Self::Regex => "regex-automata",
+            Self::Swimmer => "swimmer",
+            Self::SharkLocal => "poolshark, local",
+            Self::SharkGlobal => "poolshark, global",
+            Self::Zeropool => "zeropool",
             Self::MutexVec => "one locked Vec",
             Self::Go112 => "Go 1.12 design",
             Self::Go112Deferred => "Go 1.12 design, drops deferred",
@@ -135,6 +164,7 @@ impl Contender {
             Self::Mimalloc => "mimalloc",
             Self::MimallocZeroed => "mimalloc, zeroed",
             Self::ThreadLocal => "thread-local Vec",
+            Self::Memcpy => "one copy",
             Self::Channel => "channel alone, Rust",
             Self::GoChannel => "channel alone, Go",
             Self::Tokio => "tokio",
@@ -145,11 +175,16 @@ impl Contender {
     /// Why this contender cannot express a workload, if it cannot.
     pub fn obstacle(self, workload: Workload) -> Option<&'static str> {
         match (workload, self) {
-            (Workload::Starvation, Self::Linear | Self::SpinLock | Self::Opool | Self::Regex) => {
-                Some("n/a: no put")
-            }
+            (
+                Workload::Starvation,
+                Self::Linear | Self::SpinLock | Self::Opool | Self::Regex | Self::Zeropool,
+            ) => Some("n/a: no put"),
+            (Workload::Starvation, Self::Swimmer | Self::SharkLocal) => Some("n/a: no try"),
+            (Workload::Starvation, Self::SharkGlobal) => Some("n/a: no integers"),
             (Workload::Starvation, Self::Malloc | Self::Mimalloc) => Some("n/a: holds nothing"),
-            (Workload::HandOff, Self::ThreadLocal) => Some("n/a: not shared"),
+            (Workload::HandOff, Self::ThreadLocal | Self::Swimmer | Self::SharkLocal) => {
+                Some("n/a: not shared")
+            }
             _ => None,
         }
     }

@@ -13,6 +13,7 @@ use std::process::{self, ExitCode};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
+use ebbpool_bench::machine;
 use lexopt::prelude::*;
 
 use case::{Contender, Workload};
@@ -26,7 +27,7 @@ Usage: cargo run --release -p ebbpool-bench -- [SECTION]... [OPTION]...
 Runs every section, and rewrites docs/performance.md and the README's headline.
 With a SECTION, --peers or --smoke, it only prints. `pause` names all three pause sections.
 
-  --peers A,B   run only these beside ebbpool; `none` for ebbpool alone
+  --peers A,B   run only these beside ebbpool; `none` for its own forms alone
   --rounds N    samples of each figure (default: 15, or 5 when it only prints)
   --smoke       one very short round, to check that everything runs";
 
@@ -125,9 +126,11 @@ fn run(mut options: Options) -> Result<()> {
     let mut runner = Runner {
         rounds: options.rounds.map_or(rounds, usize::from),
         budget: Duration::from_millis(milliseconds),
+        barrier: sample::settled_barrier(),
         peers: options.peers,
         go: None,
     };
+    println!("On {}, with {}.\n", machine::describe(), runner.barrier);
     if runner.wants(Contender::Go) || runner.wants(Contender::GoChannel) {
         runner.go = Go::build()?;
         if runner.go.is_none() {

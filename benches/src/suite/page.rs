@@ -11,11 +11,14 @@ use crate::sections::{HEADLINE, Report};
 use crate::target;
 
 const PAGE: &str = "docs/performance.md";
-const CRATES: [&str; 7] = [
+const CRATES: [&str; 10] = [
     "object-pool",
     "lockfree-object-pool",
     "opool",
     "regex-automata",
+    "swimmer",
+    "poolshark",
+    "zeropool",
     "mimalloc",
     "tokio",
     "async-executor",
@@ -60,7 +63,7 @@ fn method(runner: &Runner) -> Result<String> {
         "- Machine: {}.\n- ebbpool's barrier: {:?}.\n- Go: {go}.\n- Crates: {crates}.\n\
          - Rounds: {}, with samples of about {:?}.",
         machine::describe(),
-        ebbpool::runtime::stats().barrier,
+        runner.barrier,
         runner.rounds,
         runner.budget,
     ))

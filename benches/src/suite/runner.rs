@@ -5,6 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use ebbpool::runtime::Barrier;
 use ebbpool_bench::document::figure;
 use ebbpool_bench::rounds::{interleave, percentile};
 
@@ -29,7 +30,9 @@ pub struct Runner {
     pub rounds: usize,
     /// How long the timed part of a sample lasts.
     pub budget: Duration,
-    /// If given, only these run beside plain ebbpool.
+    /// What a process with default settings ends up with on this machine.
+    pub barrier: Barrier,
+    /// If given, only these run beside ebbpool.
     pub peers: Option<Vec<Contender>>,
     pub go: Option<Go>,
 }
@@ -61,7 +64,7 @@ impl Runner {
 
     /// Whether the filter on peers lets `who` through.
     pub fn wants(&self, who: Contender) -> bool {
-        who == Contender::Ebbpool || self.peers.as_ref().is_none_or(|peers| peers.contains(&who))
+        who.is_ours() || self.peers.as_ref().is_none_or(|peers| peers.contains(&who))
     }
 
     fn runs(&self, who: Contender) -> bool {
@@ -82,7 +85,7 @@ impl Runner {
         command.args([who.name(), case.workload.name()]);
         command.args([case.threads, case.size].map(|number| number.to_string()));
         command.arg(self.budget.as_millis().to_string());
-        if who == Contender::Fence {
+        if who == Contender::Fence || self.barrier == Barrier::Fence {
             command.env("EBBPOOL_BARRIER", "fence");
         }
         let parse = |line: &str| {

@@ -15,7 +15,7 @@ use super::throughput::{Source, Store, construct};
 pub struct MutexVec<T>(Mutex<Vec<T>>);
 
 impl<T> MutexVec<T> {
-    pub fn new() -> Self {
+    pub const fn new() -> Self {
         Self(Mutex::new(Vec::new()))
     }
 }
@@ -152,7 +152,7 @@ thread_local! {
 
 /// `LocalKey::with_borrow_mut`, in a form that inlines.
 #[inline(always)]
-fn with_list<T, R>(
+pub fn with_list<T, R>(
     list: &'static LocalKey<RefCell<Vec<T>>>,
     work: impl FnOnce(&mut Vec<T>) -> R,
 ) -> R {

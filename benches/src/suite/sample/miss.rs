@@ -14,17 +14,23 @@ const PUTS: usize = 4;
 
 type Integers = Pool<u64, NoConstructor>;
 
-pub fn run(threads: usize, idle_threads: usize, budget: Duration) {
+/// Each idle thread first makes `cycles` puts and gets.
+pub fn run(threads: usize, idle_threads: usize, cycles: usize, budget: Duration) {
     static POOL: Integers = Pool::without_constructor();
     let (done, finished) = mpsc::channel();
     for index in 0..idle_threads {
         let done = done.clone();
         let user = move || {
+            let mut got = 0;
+            for _ in 0..cycles {
+                POOL.put(1);
+                got += POOL.try_get().iter().count();
+            }
             // Half drain their own chain. The rest empty only the private slot, and are robbed.
             let taken_back = if index % 2 == 0 { PUTS } else { 1 };
             (0..PUTS).for_each(|_| POOL.put(1));
-            let got = iter::from_fn(|| POOL.try_get()).take(taken_back).count();
-            done.send(PUTS - got).unwrap();
+            got += iter::from_fn(|| POOL.try_get()).take(taken_back).count();
+            done.send(got).unwrap();
             loop {
                 thread::park();
             }
@@ -34,7 +40,7 @@ pub fn run(threads: usize, idle_threads: usize, budget: Duration) {
             .spawn(user)
             .expect("the system allows this many threads");
     }
-    let left = finished.iter().take(idle_threads).sum::<usize>();
+    let left = idle_threads * (cycles + PUTS) - finished.iter().take(idle_threads).sum::<usize>();
     let drain = move || assert_eq!(iter::from_fn(|| POOL.try_get()).count(), left);
     // On a thread that exits, so that its processor is free for those that are timed.
     thread::spawn(move || {

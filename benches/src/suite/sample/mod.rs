@@ -3,27 +3,38 @@
 
 mod allocators;
 mod baselines;
+mod calls;
+mod crowd;
 mod executors;
+mod heap;
 mod miss;
 mod overhead;
 mod pause;
+mod peers;
 mod pools;
 mod race;
+mod reset;
 mod throughput;
 
 use std::alloc::System;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use ebbpool::Pool;
+use ebbpool::runtime::{self, Barrier};
 use ebbpool_bench::object::Object;
 use mimalloc::MiMalloc;
+use poolshark::IsoPoolable;
 
 use crate::case::{Case, Contender, Workload};
 use allocators::Allocator;
 use baselines::{Go112, MutexVec, NoPool, ThreadLocal};
-use pools::{Leased, Limited, Linear, ObjectPool, Opool, Regex, SpinLock};
+use peers::{Boxed, Linear, ObjectPool, Opool, Regex, SharkGlobal, SharkLocal, SpinLock, Swimmer};
+use pools::{Leased, Limited};
 use throughput::Source;
 
+pub use calls::ARRAY;
+pub use reset::BUFFER;
 pub use throughput::IN_FLIGHT;
 
 /// Hands a measurement to the parent process. A name may be recorded many times.
@@ -31,9 +42,37 @@ fn record(name: &str, value: f64) {
     println!("{name} {value}");
 }
 
+/// Uses a pool until the runtime has taken up `membarrier`, which it may do in the background, or
+/// until it plainly never will.
+pub fn settled_barrier() -> Barrier {
+    let deadline = Instant::now() + Duration::from_secs(3);
+    let wait = move || {
+        let pool = Pool::new(|| 0_u64);
+        loop {
+            drop(pool.lease());
+            let barrier = runtime::stats().barrier;
+            if barrier == Barrier::Membarrier || Instant::now() > deadline {
+                return barrier;
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+    };
+    // On a thread that exits, so that its processor is free for those that are timed.
+    thread::spawn(wait).join().unwrap()
+}
+
 /// Runs `case`, timing it for about `budget`.
 pub fn take(who: Contender, case: Case, budget: Duration) {
+    let pins = who.is_ours() || matches!(who, Contender::Go112 | Contender::Go112Deferred);
+    // The overhead includes what the first use sets up.
+    if pins && case.workload != Workload::Overhead && env::var_os("EBBPOOL_BARRIER").is_none() {
+        assert_eq!(settled_barrier(), Barrier::Membarrier);
+    }
     match case.workload {
+        Workload::Reset => reset::run(who, case.threads, budget),
+        Workload::ByValue => calls::by_value(who, budget),
+        Workload::NewPool => calls::new_pool(budget),
+        Workload::Crowd => crowd::run(case.threads, budget),
         Workload::Cycle | Workload::Burst | Workload::HandOff => match case.size {
             64 if who == Contender::Channel => throughput::run::<NoPool, 8>(case, budget),
             64 => with_objects::<64>(who, case, budget),
@@ -42,7 +81,8 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
             size => panic!("no objects of {size} bytes are compiled in"),
         },
         Workload::Starvation => with_integers(who, case.threads, budget),
-        Workload::Miss => miss::run(case.threads, case.size, budget),
+        Workload::Miss => miss::run(case.threads, case.size, 0, budget),
+        Workload::MissAfterWork => miss::run(case.threads, case.size, 4000, budget),
         Workload::Refill => pause::refill(who, case.size),
         Workload::PauseObjects => pause::by_objects(who, case.threads, case.size, budget),
         Workload::PauseControl => pause::control(case.size, budget),
@@ -58,6 +98,7 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
 fn with_objects<const N: usize>(who: Contender, case: Case, budget: Duration)
 where
     ThreadLocal: Source<N>,
+    Boxed<N>: IsoPoolable,
 {
     use throughput::run;
     let run = match who {
@@ -72,6 +113,10 @@ where
         Contender::SpinLock => run::<SpinLock<N>, N>,
         Contender::Opool => run::<Opool<N>, N>,
         Contender::Regex => run::<Regex<N>, N>,
+        Contender::Swimmer => run::<Swimmer<N>, N>,
+        Contender::SharkLocal => run::<SharkLocal, N>,
+        Contender::SharkGlobal => run::<SharkGlobal<N>, N>,
+        Contender::Zeropool => run::<zeropool::ZeroPool, N>,
         Contender::MutexVec => run::<MutexVec<Object<N>>, N>,
         Contender::Go112 => run::<Go112<Object<N>>, N>,
         Contender::Malloc => run::<Allocator<System, false>, N>,

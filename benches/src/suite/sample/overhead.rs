@@ -1,60 +1,16 @@
 //! The bytes that ebbpool asks of the allocator, beyond the objects themselves.
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Barrier;
-use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
-use crossbeam_utils::CachePadded;
 use ebbpool::{Pool, runtime};
 
+use super::heap::{COUNTING, LIVE};
 use super::record;
 
 /// Has the size and the niche of a `Box`, and allocates nothing.
 type Pointer = &'static u8;
-
-static COUNTING: CachePadded<AtomicBool> = CachePadded::new(AtomicBool::new(false));
-static LIVE: AtomicIsize = AtomicIsize::new(0);
-
-/// The system's allocator. It counts only in this workload, so the others pay one load for it.
-struct Counter;
-
-#[global_allocator]
-static ALLOCATOR: Counter = Counter;
-
-#[inline]
-fn count(bytes: isize) {
-    if COUNTING.load(Relaxed) {
-        LIVE.fetch_add(bytes, Relaxed);
-    }
-}
-
-// SAFETY: every call is passed on to `System` unchanged.
-unsafe impl GlobalAlloc for Counter {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        // SAFETY: the caller's promises are those that `System` needs.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        // SAFETY: as in `alloc`.
-        unsafe { System.alloc_zeroed(layout) }
-    }
-
-    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        count(size as isize - layout.size() as isize);
-        // SAFETY: as in `alloc`.
-        unsafe { System.realloc(block, layout, size) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count(-(layout.size() as isize));
-        // SAFETY: as in `alloc`.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
 
 /// Records how much `work` grows the heap, divided by `count`.
 fn growth(name: &str, count: usize, work: impl FnOnce()) {

@@ -91,13 +91,21 @@ pub fn on_threads(
     race.record(operations_per_step);
 }
 
+/// Races calls of `function`, through a pointer so that every contender has the same loop.
+pub fn time_calls(threads: usize, budget: Duration, function: fn()) {
+    on_threads(threads, budget, 1, |_, steps| {
+        let function = hint::black_box(function);
+        (0..steps).for_each(|_| function());
+    });
+}
+
 /// Spins, yielding now and then in case the other side needs this core.
 #[inline]
 pub fn spin_until(ready: impl Fn() -> bool) {
     let mut spins = 0_usize;
     while !ready() {
         spins += 1;
-        if spins % 1024 == 0 {
+        if spins.is_multiple_of(1024) {
             thread::yield_now();
         }
         hint::spin_loop();

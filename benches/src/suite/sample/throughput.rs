@@ -12,12 +12,14 @@ use super::race::{on_threads, spin_until};
 use super::record;
 use crate::case::{Case, Workload};
 
-const BURST: usize = 100;
+pub const BURST: usize = 100;
 const STARVED_PUTS: usize = 67;
 const BATCH: usize = 128;
 const BATCHES: usize = 4;
 /// The most objects that the hand-off's channel holds.
 pub const IN_FLIGHT: usize = BATCH * BATCHES;
+/// The bound of each pool that has one. No workload reaches it.
+pub const CAPACITY: usize = 2 * IN_FLIGHT;
 
 /// A source of objects of `N` bytes.
 pub trait Source<const N: usize>: Sync + 'static {
@@ -61,6 +63,9 @@ pub fn run<S: Source<N>, const N: usize>(case: Case, budget: Duration) {
         Workload::HandOff => hand_off(source, budget),
         other => panic!("{other:?} does not use a source of objects"),
     }
+    // Some pools construct in batches, and threads that contend may construct any number.
+    let reused = case.threads > 1 || constructions() <= 2 * BURST;
+    assert!(reused, "the pool does not keep its objects");
 }
 
 #[inline(always)]

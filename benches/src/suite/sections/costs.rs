@@ -52,7 +52,50 @@ pub fn limit(runner: &Runner) -> Result<Report> {
 }
 
 pub fn fence(runner: &Runner) -> Result<Report> {
-    beside_plain(runner, &[Fence], &[Cycle, Burst], None)
+    let cases = [
+        Cycle.with(1, 64),
+        Cycle.with(2, 64),
+        Burst.with(1, 64),
+        Burst.with(2, 64),
+    ];
+    let contenders = [Ebbpool, Fence, MutexVec, Go, Malloc];
+    let results = runner.measure(&contenders, &cases)?;
+    let target = |case, limit| {
+        let what = format!(
+            "{}, fence fallback: time over one locked Vec's",
+            title(case)
+        );
+        let [ours, locked] = [Fence, MutexVec].map(|who| results.time(who, case));
+        Target::ratio(what, ours, locked, Bound::AtMost(limit))
+    };
+    Ok(Report {
+        text: times(runner, &results, &contenders, &cases, title),
+        targets: vec![target(cases[0], 0.65), target(cases[2], 1.1)],
+        ..Report::default()
+    })
+}
+
+pub fn crowd(runner: &Runner) -> Result<Report> {
+    let cases = [1, 64].map(|threads| Workload::Crowd.with(threads, 64));
+    let results = runner.measure(&[Ebbpool], &cases)?;
+    let mut table = Table::new(["Busy threads", "Slowest, CPU ns", "Median", "Fastest"]);
+    for case in cases {
+        let [middle, fastest] =
+            ["middle", "fastest"].map(|name| shown(results.median(Ebbpool, case, name)));
+        table.row([
+            case.threads.to_string(),
+            results.cell(Ebbpool, case),
+            middle,
+            fastest,
+        ]);
+    }
+    let [alone, crowded] = cases.map(|case| results.time(Ebbpool, case));
+    let what = "64 busy threads: the slowest one's CPU time over a private hit's";
+    Ok(Report {
+        text: table.to_string(),
+        targets: vec![Target::ratio(what, crowded, alone, Bound::AtMost(2.0))],
+        ..Report::default()
+    })
 }
 
 pub fn overhead(runner: &Runner) -> Result<Report> {

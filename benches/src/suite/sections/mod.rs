@@ -1,5 +1,6 @@
 //! The sections of the performance page: what each measures, shows and is held to.
 
+mod calls;
 mod collect;
 mod costs;
 mod executor;
@@ -19,7 +20,10 @@ pub use peers::HEADLINE;
 /// A name, for the command line and the page's marks, and the code that measures it.
 pub type Section = (&'static str, fn(&Runner) -> Result<Report>);
 
-pub const ALL: [Section; 16] = [
+pub const ALL: [Section; 20] = [
+    ("reset", peers::reset),
+    ("by-value", calls::by_value),
+    ("new-pool", calls::new_pool),
     ("cycle", peers::cycle),
     ("burst", peers::burst),
     ("starvation", peers::starvation),
@@ -29,6 +33,7 @@ pub const ALL: [Section; 16] = [
     ("task", costs::task),
     ("limit", costs::limit),
     ("fence", costs::fence),
+    ("crowd", costs::crowd),
     ("miss", miss::miss),
     ("pause-objects", collect::by_objects),
     ("pause-pools", collect::by_pools),

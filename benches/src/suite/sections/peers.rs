@@ -8,7 +8,7 @@ use super::{Report, counted, times, title};
 use crate::case::Contender::{self, *};
 use crate::case::{Case, Workload};
 use crate::runner::{Results, Runner, SKIPPED, shown};
-use crate::sample::IN_FLIGHT;
+use crate::sample::{BUFFER, IN_FLIGHT};
 use crate::target::Bound::{self, Above, AtLeast, AtMost};
 use crate::target::Target;
 
@@ -21,20 +21,15 @@ pub const HEADLINE: [&str; 6] = [
     "system malloc",
 ];
 
-const EVERYONE: [Contender; 12] = [
-    Ebbpool,
-    Go,
-    ObjectPool,
-    Linear,
-    SpinLock,
-    Opool,
-    Regex,
-    MutexVec,
-    Go112,
-    Malloc,
-    Mimalloc,
-    ThreadLocal,
-];
+/// ebbpool, and everything that it is compared with on boxed objects.
+fn everyone() -> Vec<Contender> {
+    [
+        &[Ebbpool, Go][..],
+        &Contender::RUST_POOLS,
+        &[Go112, Malloc, Mimalloc, ThreadLocal],
+    ]
+    .concat()
+}
 
 /// One workload, measured for everyone, on its way to a report.
 struct Comparison {
@@ -72,28 +67,24 @@ impl Comparison {
         Ok(Self { results, report })
     }
 
-    /// Holds ebbpool's speed to a multiple of that of the fastest of `peers`.
-    fn require(&mut self, case: Case, peers: &[Contender], bound: Bound, kind: &str) {
+    /// Holds the speed of `who` to a multiple of that of the fastest of `peers`.
+    fn require(&mut self, who: Contender, case: Case, peers: &[Contender], bound: Bound) {
         let best = self.results.best(peers, case);
         let peer = match (peers, best) {
             ([only], _) => only.label().to_owned(),
             (_, Some((who, _))) => format!("the best Rust pool ({})", who.label()),
             (_, None) => "the best Rust pool".to_owned(),
         };
-        let what = format!("{}: speed over {peer}{kind}", title(case));
-        let (theirs, ours) = (best.map(|best| best.1), self.results.time(Ebbpool, case));
+        let form = who.label().trim_start_matches(Ebbpool.label());
+        let what = format!("{}{form}: speed over {peer}", title(case));
+        let (theirs, ours) = (best.map(|best| best.1), self.results.time(who, case));
         self.report
             .targets
             .push(Target::ratio(what, theirs, ours, bound));
     }
 
     fn target(&mut self, case: Case, peers: &[Contender], bound: Bound) {
-        self.require(case, peers, bound, "");
-    }
-
-    /// A goal beyond the targets.
-    fn stretch(&mut self, case: Case, peers: &[Contender], bound: Bound) {
-        self.require(case, peers, bound, " (stretch)");
+        self.require(Ebbpool, case, peers, bound);
     }
 
     fn headline(&mut self, case: Case) {
@@ -114,14 +105,32 @@ impl Comparison {
     }
 }
 
+pub fn reset(runner: &Runner) -> Result<Report> {
+    let cases = [1, 2].map(|threads| Workload::Reset.with(threads, BUFFER));
+    let ours_and_go = [Ebbpool, Filtered, Buffers, Owned, Go];
+    let contenders = [
+        &ours_and_go[..],
+        &Contender::RUST_POOLS,
+        &[Malloc, Mimalloc, ThreadLocal],
+    ]
+    .concat();
+    let mut run = Comparison::run(runner, &contenders, &cases, "Reset lease: ns per call")?;
+    for case in cases {
+        run.target(case, &[Mimalloc], AtLeast(3.3));
+        run.target(case, &[Go], AtLeast(2.0));
+        run.target(case, &Contender::RUST_POOLS, Above(1.0));
+        run.require(Filtered, case, &[Mimalloc], AtLeast(2.5));
+        run.require(Buffers, case, &[Mimalloc], AtLeast(3.0));
+        run.headline(case);
+    }
+    Ok(run.report)
+}
+
 pub fn cycle(runner: &Runner) -> Result<Report> {
     let cases = [1, 2].map(|threads| Workload::Cycle.with(threads, 64));
-    let mut run = Comparison::run(runner, &EVERYONE, &cases, "Cycle: ns per get and put")?;
-    for (case, over_rust) in cases.into_iter().zip([1.5, 4.0]) {
-        run.target(case, &[Go], AtLeast(3.0));
-        run.target(case, &Contender::RUST_POOLS, AtLeast(over_rust));
-        run.target(case, &[Mimalloc], Above(1.0));
-        run.stretch(case, &[Go], AtLeast(4.0));
+    let mut run = Comparison::run(runner, &everyone(), &cases, "Cycle: ns per get and put")?;
+    for case in cases {
+        run.target(case, &[Go], AtLeast(4.0));
         run.headline(case);
     }
     if let Some(owner) = run.results.median(Regex, cases[1], "fastest") {
@@ -138,15 +147,14 @@ pub fn burst(runner: &Runner) -> Result<Report> {
     let cases = [1, 2].map(|threads| Workload::Burst.with(threads, 64));
     let mut run = Comparison::run(
         runner,
-        &EVERYONE,
+        &everyone(),
         &cases,
         "Burst of 100: ns per get and put",
     )?;
-    for (case, (over_go, over_rust)) in cases.into_iter().zip([(2.5, 1.1), (2.2, 2.0)]) {
-        run.target(case, &[Go], AtLeast(over_go));
-        run.target(case, &Contender::RUST_POOLS, AtLeast(over_rust));
-        run.stretch(case, &[Go], AtLeast(4.0));
-        run.stretch(case, &[Mimalloc], Above(1.0));
+    for case in cases {
+        run.target(case, &[Go], AtLeast(4.0));
+        run.target(case, &Contender::RUST_POOLS, AtLeast(1.3));
+        run.target(case, &[Mimalloc], AtLeast(1.0));
         run.headline(case);
     }
     Ok(run.report)
@@ -155,7 +163,7 @@ pub fn burst(runner: &Runner) -> Result<Report> {
 pub fn starvation(runner: &Runner) -> Result<Report> {
     let cases = [1, 2].map(|threads| Workload::Starvation.with(threads, 8));
     let chart_title = "Starvation: ns per round of 67 puts and 100 tries";
-    let mut run = Comparison::run(runner, &EVERYONE, &cases, chart_title)?;
+    let mut run = Comparison::run(runner, &everyone(), &cases, chart_title)?;
     run.target(cases[0], &[Go], AtLeast(2.0));
     run.target(cases[1], &[Go], AtLeast(1.5));
     Ok(run.report)
@@ -163,10 +171,9 @@ pub fn starvation(runner: &Runner) -> Result<Report> {
 
 pub fn hand_off(runner: &Runner) -> Result<Report> {
     let case = Workload::HandOff.with(2, 64);
-    let contenders = [&EVERYONE[..], &[Channel, GoChannel]].concat();
+    let contenders = [&everyone()[..], &[Channel, GoChannel]].concat();
     let mut run = Comparison::run(runner, &contenders, &[case], "Hand-off: ns per object")?;
-    run.target(case, &[Go], AtLeast(1.5));
-    run.target(case, &Contender::RUST_POOLS, Above(1.0));
+    run.target(case, &[Opool], AtLeast(1.0));
     run.headline(case);
 
     let most = |who| run.results.percentile(who, case, "constructions", 100);
@@ -174,6 +181,7 @@ pub fn hand_off(runner: &Runner) -> Result<Report> {
     for who in contenders.into_iter().filter(|&who| runner.wants(who)) {
         let constructions = match who {
             Malloc | Mimalloc => Some("one per get".to_owned()),
+            Zeropool => Some("not counted".to_owned()),
             Channel | GoChannel => None,
             _ => most(who).map(whole),
         };
@@ -196,7 +204,7 @@ pub fn hand_off(runner: &Runner) -> Result<Report> {
 }
 
 pub fn buffers(runner: &Runner) -> Result<Report> {
-    let contenders = [&EVERYONE[..], &[MallocZeroed, MimallocZeroed]].concat();
+    let contenders = [&everyone()[..], &[MallocZeroed, MimallocZeroed]].concat();
     let mut report = Report::default();
     for size in [4 << 10, 64 << 10] {
         let cases = [

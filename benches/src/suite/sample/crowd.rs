@@ -1,0 +1,56 @@
+//! The cycle on more threads than cores. Each is timed by its own CPU clock, which stands still
+//! while it waits for a core.
+
+use std::sync::Barrier;
+use std::thread;
+use std::time::Duration;
+
+use ebbpool::Pool;
+use ebbpool_bench::object::Object;
+use ebbpool_bench::rounds::percentile;
+
+use super::record;
+use super::throughput::cycle;
+
+/// Steps per millisecond of budget. At the usual budget, a thread outlasts its time slice.
+const PACE: usize = 100_000;
+
+pub fn run(threads: usize, budget: Duration) {
+    static POOL: Pool<Object<64>> = Pool::new(Box::new_uninit);
+    let steps = PACE * budget.as_millis() as usize;
+    let together = Barrier::new(threads);
+    let lane = || {
+        together.wait();
+        cycle(&POOL, steps / 8);
+        together.wait();
+        let start = cpu_time();
+        cycle(&POOL, steps);
+        let took = cpu_time() - start;
+        // A thread that left early would hand its processor on.
+        together.wait();
+        took.as_nanos() as f64 / steps as f64
+    };
+    let times: Vec<f64> = thread::scope(|scope| {
+        let lanes: Vec<_> = (0..threads).map(|_| scope.spawn(lane)).collect();
+        lanes.into_iter().map(|lane| lane.join().unwrap()).collect()
+    });
+    for (name, percent) in [("ns", 100), ("middle", 50), ("fastest", 0)] {
+        record(name, percentile(&times, percent));
+    }
+}
+
+#[cfg(unix)]
+fn cpu_time() -> Duration {
+    let mut time = std::mem::MaybeUninit::uninit();
+    // SAFETY: the pointer is valid for writing a `timespec`.
+    let status = unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, time.as_mut_ptr()) };
+    assert_eq!(status, 0, "threads have CPU clocks");
+    // SAFETY: the call succeeded, so it wrote the value.
+    let time = unsafe { time.assume_init() };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+#[cfg(not(unix))]
+fn cpu_time() -> Duration {
+    panic!("the crowd section needs a Unix thread's CPU clock")
+}
