@@ -1,7 +1,9 @@
 // Takes one sample of Go's sync.Pool, as src/suite/sample does of the Rust contenders: the same
 // arguments, the same loops, the same clock and the same output.
 //
-//	go run main.go CONTENDER WORKLOAD THREADS SIZE MILLISECONDS
+//	go run . CONTENDER WORKLOAD THREADS SIZE MILLISECONDS
+//
+// keeping.go has the arguments of the memory benchmark.
 package main
 
 import (
@@ -29,6 +31,10 @@ const (
 var constructions int
 
 func main() {
+	if len(os.Args) == 5 && os.Args[1] == "--keeping" {
+		keeping(number(os.Args[3]), number(os.Args[4]))
+		return
+	}
 	if len(os.Args) != 6 {
 		log.Fatal("usage: CONTENDER WORKLOAD THREADS SIZE MILLISECONDS")
 	}

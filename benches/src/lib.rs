@@ -2,6 +2,9 @@
 
 pub mod chart;
 pub mod document;
+pub mod go;
+pub mod heap;
 pub mod machine;
 pub mod object;
+pub mod process;
 pub mod rounds;

@@ -1,7 +1,6 @@
 //! Measures ebbpool beside its peers, and writes docs/performance.md.
 
 mod case;
-mod go;
 mod page;
 mod runner;
 mod sample;
@@ -13,11 +12,11 @@ use std::process::{self, ExitCode};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
+use ebbpool_bench::go::Go;
 use ebbpool_bench::machine;
 use lexopt::prelude::*;
 
 use case::{Contender, Workload};
-use go::Go;
 use runner::Runner;
 use sections::Section;
 

@@ -4,27 +4,14 @@ use std::env;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use ebbpool::runtime::Barrier;
 use ebbpool_bench::document::figure;
+use ebbpool_bench::go::Go;
+use ebbpool_bench::process::{Samples, samples};
 use ebbpool_bench::rounds::{interleave, percentile};
 
 use crate::case::{Case, Contender, Workload};
-use crate::go::Go;
-
-/// Named measurements. A name may occur many times.
-pub type Samples = Vec<(String, f64)>;
-
-/// Settings that would make a contender differ from what a user gets by default.
-const CLEARED: [&str; 7] = [
-    "EBBPOOL_AUTO_COLLECT",
-    "EBBPOOL_BARRIER",
-    "EBBPOOL_WORKERS",
-    "GODEBUG",
-    "GOGC",
-    "GOMAXPROCS",
-    "GOMEMLIMIT",
-];
 
 pub struct Runner {
     pub rounds: usize,
@@ -88,13 +75,7 @@ impl Runner {
         if who == Contender::Fence || self.barrier == Barrier::Fence {
             command.env("EBBPOOL_BARRIER", "fence");
         }
-        let parse = |line: &str| {
-            let (name, value) = line.split_once(' ')?;
-            Some((name.to_owned(), value.parse().ok()?))
-        };
-        let text = output(&mut command)?;
-        let samples: Option<Samples> = text.lines().map(parse).collect();
-        samples.with_context(|| format!("{command:?} printed something else than samples:\n{text}"))
+        samples(&mut command)
     }
 }
 
@@ -104,25 +85,6 @@ fn is_go(who: Contender) -> bool {
 
 fn is_go_pause(&(who, case): &(Contender, Case)) -> bool {
     who == Contender::Go && case.workload == Workload::PauseObjects
-}
-
-/// Runs `command` with default settings, except those that it sets, and returns what it prints.
-pub fn output(command: &mut Command) -> Result<String> {
-    for name in CLEARED {
-        if command.get_envs().all(|(set, _)| set != name) {
-            command.env_remove(name);
-        }
-    }
-    let output = command
-        .output()
-        .with_context(|| format!("cannot start {command:?}"))?;
-    let errors = String::from_utf8_lossy(&output.stderr);
-    ensure!(
-        output.status.success(),
-        "{command:?} failed ({}):\n{errors}",
-        output.status
-    );
-    Ok(String::from_utf8(output.stdout)?)
 }
 
 /// The samples of all rounds. A look-up gives `None` for what did not run.

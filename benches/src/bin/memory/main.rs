@@ -1,6 +1,7 @@
 //! Measures how memory comes back, and writes the figures and the plot of docs/memory.md.
 
 mod ebb;
+mod keeping;
 mod wrapper;
 
 use ebbpool::{BufferPool, runtime};
@@ -16,7 +17,13 @@ fn main() -> ExitCode {
     let result = match &arguments[..] {
         [] => measure_all(),
         [flag, name] if flag == ebb::CHILD_FLAG => ebb::child(name),
-        _ => Err(io::Error::other("this program takes no arguments")),
+        [flag, who, threads, kept] if flag == keeping::CHILD_FLAG => {
+            keeping::child(who, threads, kept).map_err(io::Error::other)
+        }
+        [word] if word == "keeping" => keeping_table().map(|table| println!("{table}")),
+        _ => Err(io::Error::other(
+            "give no argument, or `keeping` to print only that table",
+        )),
     };
     if let Err(error) = &result {
         eprintln!("memory: {error}");
@@ -34,7 +41,13 @@ fn measure_all() -> io::Result<()> {
     publish("ebb", &ebb.to_string())?;
     publish("buffers", &large_then_small()?.to_string())?;
     publish("wrapper", &wrapper::measure().to_string())?;
+    publish("keeping", &keeping_table()?)?;
     publish("machine", &format!("Measured on {}.", machine::describe()))
+}
+
+fn keeping_table() -> io::Result<String> {
+    let table = keeping::measure().map_err(|error| io::Error::other(format!("{error:#}")))?;
+    Ok(table.to_string())
 }
 
 fn publish(section: &str, body: &str) -> io::Result<()> {

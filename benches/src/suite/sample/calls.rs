@@ -4,9 +4,9 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use ebbpool::Pool;
+use ebbpool_bench::heap::allocated_by;
 use ebbpool_bench::object::escape;
 
-use super::heap::allocated_by;
 use super::race::{on_threads, time_calls};
 use super::record;
 use crate::case::Contender;

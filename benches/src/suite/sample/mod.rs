@@ -6,7 +6,6 @@ mod baselines;
 mod calls;
 mod crowd;
 mod executors;
-mod heap;
 mod miss;
 mod overhead;
 mod pause;
@@ -22,6 +21,7 @@ use std::{env, thread};
 
 use ebbpool::Pool;
 use ebbpool::runtime::{self, Barrier};
+use ebbpool_bench::heap::Counter;
 use ebbpool_bench::object::Object;
 use mimalloc::MiMalloc;
 use poolshark::IsoPoolable;
@@ -36,6 +36,9 @@ use throughput::Source;
 pub use calls::ARRAY;
 pub use reset::BUFFER;
 pub use throughput::IN_FLIGHT;
+
+#[global_allocator]
+static ALLOCATOR: Counter = Counter;
 
 /// Hands a measurement to the parent process. A name may be recorded many times.
 fn record(name: &str, value: f64) {

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use ebbpool::{Pool, runtime};
+use ebbpool_bench::heap::{COUNTING, LIVE};
 
-use super::heap::{COUNTING, LIVE};
 use super::record;
 
 /// Has the size and the niche of a `Box`, and allocates nothing.

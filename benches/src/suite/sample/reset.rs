@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use ebbpool::{BufferPool, Policy, Pool};
+use ebbpool_bench::heap::allocated_by;
 use ebbpool_bench::object::{escape, touch};
 use lockfree_object_pool::{LinearObjectPool, SpinLockObjectPool};
 use mimalloc::MiMalloc;
@@ -16,7 +17,6 @@ use zeropool::ZeroPool;
 
 use super::allocators::{Allocator, Global};
 use super::baselines::{MutexVec, with_list};
-use super::heap::allocated_by;
 use super::peers::Swimming;
 use super::race::time_calls;
 use super::throughput::{CAPACITY, Source, Store};

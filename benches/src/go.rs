@@ -4,12 +4,16 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use ebbpool_bench::{document, machine};
 
-use crate::runner::{Samples, output};
+use crate::process::{Samples, output};
+use crate::{document, machine};
 
+/// The installed Go, with the program built.
+#[derive(Debug)]
 pub struct Go {
+    /// Such as `go1.24.1`.
     pub version: String,
+    /// The executable that takes samples.
     pub program: PathBuf,
 }
 
@@ -28,6 +32,7 @@ impl Go {
         self.program.with_file_name("go-sync-tests")
     }
 
+    /// Builds what [`pause`](Self::pause) runs.
     pub fn build_sync_tests(&self) -> Result<()> {
         output(
             go().args(["test", "-c", "-o"])

@@ -1,4 +1,4 @@
-//! The sampling process's allocator: the system's, which counts when asked to.
+//! The system's allocator, which counts when asked to.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -15,19 +15,19 @@ thread_local! {
     static ALLOCATED: Cell<usize> = const { Cell::new(0) };
 }
 
-/// The bytes that `work` allocates on this thread, whether or not it frees them.
+/// The bytes that `work` allocates on this thread, whether or not it frees them. A block that
+/// grows counts for what it gains.
 pub fn allocated_by(work: impl FnOnce()) -> usize {
     ALLOCATED.set(0);
-    COUNTING.store(true, Relaxed);
+    let was_counting = COUNTING.swap(true, Relaxed);
     work();
-    COUNTING.store(false, Relaxed);
+    COUNTING.store(was_counting, Relaxed);
     ALLOCATED.get()
 }
 
-struct Counter;
-
-#[global_allocator]
-static ALLOCATOR: Counter = Counter;
+/// A program that counts makes this its global allocator.
+#[derive(Debug)]
+pub struct Counter;
 
 #[inline]
 fn count(bytes: isize) {
@@ -44,24 +44,28 @@ fn add(bytes: isize) {
 
 // SAFETY: every call is passed on to `System` unchanged.
 unsafe impl GlobalAlloc for Counter {
+    #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size() as isize);
         // SAFETY: the caller's promises are those that `System` needs.
         unsafe { System.alloc(layout) }
     }
 
+    #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(layout.size() as isize);
         // SAFETY: as in `alloc`.
         unsafe { System.alloc_zeroed(layout) }
     }
 
+    #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(size as isize - layout.size() as isize);
         // SAFETY: as in `alloc`.
         unsafe { System.realloc(block, layout, size) }
     }
 
+    #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(-(layout.size() as isize));
         // SAFETY: as in `alloc`.
