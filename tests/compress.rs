@@ -17,6 +17,7 @@ use std::{env, fs, io, thread};
 
 const ARGUMENTS: &str = "COMPRESS_ARGUMENTS";
 const BLOCK: usize = 128 << 10;
+const SAMPLE: usize = 4 * BLOCK;
 
 #[test]
 #[ignore = "the other tests run it, as the example's process"]
@@ -145,7 +146,7 @@ fn text(length: usize) -> Vec<u8> {
 
 #[test]
 fn gzip_restores_inputs_of_every_size_around_a_block() {
-    for length in [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, 6 * BLOCK + 7] {
+    for length in [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, SAMPLE, 6 * BLOCK + 7] {
         for input in [text(length), noise(length)] {
             let scratch = Scratch::with_input(&input);
             let report = scratch.succeeds(&["in", "-o", "out.gz"]);
@@ -153,6 +154,7 @@ fn gzip_restores_inputs_of_every_size_around_a_block() {
             assert!(gunzip(&output) == Some(input), "{length} bytes");
             assert_eq!(figures(&report, "input "), [length as f64]);
             assert_eq!(figures(&report, "output "), [output.len() as f64]);
+            assert_eq!(report.contains("with the pool"), length > 0);
             assert_eq!(scratch.names(), ["in", "out.gz"]);
         }
     }
@@ -166,12 +168,18 @@ fn with_no_arguments_it_reads_itself_and_shows_reuse_survival_and_release() {
     let size = fs::metadata(env::current_exe().unwrap()).unwrap().len();
     assert_eq!(figures(&report, "input ").last(), Some(&(size as f64)));
 
-    let [_, _, allocated, peak] = figures(&report, "with the pool")[..] else {
-        panic!("{report}");
-    };
-    assert!(figures(&report, "without the pool")[2] > allocated * 2.0);
-    // Each of four blocks in flight has two buffers, and each of two workers a compressor.
-    assert!(peak < 3072.0, "{report}");
+    let (messages, blocks) = report.split_once("128 KiB blocks").unwrap();
+    assert!(messages.contains("1 KiB messages"), "{report}");
+    for (job, saving) in [(messages, 100.0), (blocks, 2.0)] {
+        let [_, _, allocated, peak] = figures(job, "with the pool")[..] else {
+            panic!("{report}");
+        };
+        let unpooled = figures(job, "without the pool")[2];
+        assert!(unpooled > allocated * saving, "{report}");
+        // It counts what the pool holds, which is at least one compressor.
+        assert!((256.0..3072.0).contains(&peak), "{report}");
+    }
+    assert_eq!(figures(&report, "The first")[0], SAMPLE as f64);
 
     let [work, one, two] = ["the work", "one collect", "two collects"]
         .map(|moment| figures(&report, &format!("after {moment}"))[0]);
@@ -179,10 +187,10 @@ fn with_no_arguments_it_reads_itself_and_shows_reuse_survival_and_release() {
 }
 
 #[test]
-fn a_pipe_is_read_once() {
-    let (scratch, input) = (Scratch::new(), text(3 * BLOCK + 5));
+fn a_pipe_is_both_timed_and_compressed() {
+    let (scratch, input) = (Scratch::new(), text(SAMPLE + 5));
     let mut command = scratch.command(&["/dev/stdin", "-o", "out.gz"]);
-    assert!(report(run_with_stdin(&mut command, &input)).contains("only once"));
+    assert!(report(run_with_stdin(&mut command, &input)).contains("without the pool"));
     assert!(gunzip(&scratch.read("out.gz")) == Some(input));
 }
 

@@ -1,45 +1,49 @@
 //! Compresses a stream block by block, as tasks that lease their compressor and buffers.
 
-use ebbpool::{Lease, Policy, Pool, runtime};
+use ebbpool::{Policy, Pool, runtime};
 use flate2::{Compress, Compression, Crc, FlushCompress};
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 
+use super::messages::MESSAGE;
+
 pub const BLOCK: usize = 128 << 10;
 
-/// Room for a block that deflate can only make longer.
-const BUFFER: usize = BLOCK + BLOCK / 64;
-
 /// Deflate, with no name, no time and an unknown system.
-const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
+pub const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
 
 /// An empty deflate block, marked as the last.
 const LAST_BLOCK: [u8; 2] = [3, 0];
 
 pub struct Pools {
-    compressors: Pool<Compress>,
-    buffers: Pool<Vec<u8>>,
+    pub compressors: Pool<Compress>,
+    pub responses: Pool<Vec<u8>>,
+    blocks: Pool<Vec<u8>>,
 }
 
 pub static POOLED: Pools = Pools {
     compressors: Pool::with_policy(new_compressor, Policy::new().reset(Compress::reset)),
-    buffers: Pool::with_policy(new_buffer, Policy::new().reset(Vec::clear)),
+    responses: Pool::with_policy(new_buffer::<MESSAGE>, Policy::new().reset(Vec::clear)),
+    blocks: Pool::with_policy(new_buffer::<BLOCK>, Policy::new().reset(Vec::clear)),
 };
 
 /// A limit of zero turns pooling off: each lease constructs its object, and then drops it.
 pub static UNPOOLED: Pools = Pools {
     compressors: Pool::with_policy(new_compressor, Policy::new().max_idle(0)),
-    buffers: Pool::with_policy(new_buffer, Policy::new().max_idle(0)),
+    responses: Pool::with_policy(new_buffer::<MESSAGE>, Policy::new().max_idle(0)),
+    blocks: Pool::with_policy(new_buffer::<BLOCK>, Policy::new().max_idle(0)),
 };
 
 fn new_compressor() -> Compress {
     Compress::new(Compression::default(), false)
 }
 
-fn new_buffer() -> Vec<u8> {
-    Vec::with_capacity(BUFFER)
+/// Has room for `SIZE` bytes that deflate can only make longer, and for gzip's framing.
+fn new_buffer<const SIZE: usize>() -> Vec<u8> {
+    Vec::with_capacity(SIZE + SIZE / 64 + 32)
 }
 
+#[derive(Debug)]
 pub enum Error {
     Read(io::Error),
     Write(io::Error),
@@ -72,11 +76,15 @@ pub fn compress(
     let mut at_end = false;
     loop {
         while !at_end && in_flight.len() < window {
-            let mut block = pools.buffers.lease();
+            let mut block = pools.blocks.lease();
             let read = input.by_ref().take(BLOCK as u64).read_to_end(&mut block);
             at_end = read.map_err(Error::Read)? < BLOCK;
             sizes.read += block.len() as u64;
-            in_flight.push_back(runtime::spawn(async move { deflate(pools, &block) }));
+            in_flight.push_back(runtime::spawn(async move {
+                let mut deflated = pools.blocks.lease();
+                let checksum = deflate(&mut pools.compressors.lease(), &block, &mut deflated);
+                (deflated, checksum)
+            }));
         }
         let Some(oldest) = in_flight.pop_front() else {
             break;
@@ -86,30 +94,34 @@ pub fn compress(
         write(&deflated)?;
     }
 
-    write(&LAST_BLOCK)?;
-    write(&checksum.sum().to_le_bytes())?;
-    // The format keeps the length modulo 2^32.
-    write(&(sizes.read as u32).to_le_bytes())?;
+    write(&trailer(&checksum))?;
     Ok(sizes)
 }
 
-/// Deflates one block up to a byte boundary, so that the results can be joined end to end.
-fn deflate(pools: &'static Pools, block: &[u8]) -> (Lease<'static, Vec<u8>>, Crc) {
-    let mut compressor = pools.compressors.lease();
-    let mut deflated = pools.buffers.lease();
+/// Appends `block`, deflated up to a byte boundary, so that the results can be joined end to end.
+pub fn deflate(compressor: &mut Compress, block: &[u8], deflated: &mut Vec<u8>) -> Crc {
     loop {
         let rest = &block[compressor.total_in() as usize..];
         compressor
-            .compress_vec(rest, &mut deflated, FlushCompress::Sync)
+            .compress_vec(rest, deflated, FlushCompress::Sync)
             .expect("a compressor that was reset accepts any bytes");
         // Room left over shows that the flush is complete.
         if deflated.len() == deflated.capacity() {
-            deflated.reserve(BLOCK / 64);
+            deflated.reserve(1);
         } else if compressor.total_in() == block.len() as u64 {
             break;
         }
     }
     let mut checksum = Crc::new();
     checksum.update(block);
-    (deflated, checksum)
+    checksum
+}
+
+/// Ends a gzip member. The format keeps the length modulo 2^32, as `Crc` does.
+pub fn trailer(checksum: &Crc) -> [u8; 10] {
+    let mut trailer = [0; 10];
+    trailer[..2].copy_from_slice(&LAST_BLOCK);
+    trailer[2..6].copy_from_slice(&checksum.sum().to_le_bytes());
+    trailer[6..].copy_from_slice(&checksum.amount().to_le_bytes());
+    trailer
 }

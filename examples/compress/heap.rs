@@ -9,6 +9,7 @@ static LIVE: AtomicU64 = AtomicU64::new(0);
 static PEAK: AtomicU64 = AtomicU64::new(0);
 
 /// What was allocated during a call of [`measure`].
+#[derive(Clone, Copy)]
 pub struct Usage {
     pub allocations: u64,
     pub bytes: u64,

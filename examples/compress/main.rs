@@ -1,29 +1,36 @@
-//! A parallel gzip that shows what a pool does: reuse, survival of one collect, and release.
+//! A parallel gzip that shows where a pool pays, and that it gives its memory back.
 //!
 //! ```text
 //! cargo run --release --example compress -- [FILE] [-o OUT.gz]
 //! ```
 //!
-//! The pools and the tasks are in `gzip.rs`.
+//! The pools are in `gzip.rs`, and the job that gains most from them is in `messages.rs`.
 
+mod compare;
 mod gzip;
 mod heap;
+mod messages;
 mod output;
 
 use ebbpool::runtime;
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Seek, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 use std::{env, fmt};
 
+use compare::{Comparison, ROUNDS, compare};
 use output::{Output, is_same_file};
 
 const USAGE: &str = "usage: compress [FILE] [-o OUT.gz]
 
-Compresses FILE, or else this program, with and without a pool. Writes a file only with -o.";
+Compresses FILE, or else this program, and times a sample of it with and without a pool.
+Writes a file only with -o.";
+
+/// The most bytes that are timed, so that a large file costs little more than its compression.
+const SAMPLE: usize = 4 * gzip::BLOCK;
 
 fn main() -> ExitCode {
     run(env::args_os().skip(1)).into()
@@ -102,79 +109,96 @@ fn demonstrate(input: &Path, output: Option<&Path>) -> Result<Report, String> {
     if output.is_some_and(|output| is_same_file(input, output)) {
         return Err(unwritable(io::Error::other("it is the input")));
     }
-    let mut file = File::open(input).map_err(unreadable)?;
+    let file = File::open(input).map_err(unreadable)?;
     let destination = output.map(Output::create).transpose().map_err(unwritable)?;
 
-    // The two collects below are to be the only ones, and neither pass is to pay for the workers.
+    // The input is read only once, as it may be a pipe.
+    let mut sample = Vec::with_capacity(SAMPLE);
+    let read = (&file).take(SAMPLE as u64).read_to_end(&mut sample);
+    let rest = if read.map_err(unreadable)? < SAMPLE {
+        0
+    } else {
+        u64::MAX
+    };
+    let sample = Arc::new(sample);
+    let whole = sample.chain(file.take(rest));
+
+    // This program's collects are to be the only ones, and the workers' memory is not the pool's.
     runtime::set_auto_collect(None);
     runtime::block_on(runtime::spawn(async {}));
+    let timings = (!sample.is_empty()).then(|| Timings::take(&sample));
+    let before_work = heap::live();
 
-    let pooled = match &destination {
-        Some(destination) => Pass::run(&gzip::POOLED, &file, &destination.file),
-        None => Pass::run(&gzip::POOLED, &file, io::sink()),
+    let sizes = match &destination {
+        Some(destination) => gzip::compress(&gzip::POOLED, whole, &destination.file),
+        None => gzip::compress(&gzip::POOLED, whole, io::sink()),
     };
-    let pooled = pooled.map_err(explain)?;
+    let sizes = sizes.map_err(explain)?;
     destination
         .map_or(Ok(()), Output::finish)
         .map_err(unwritable)?;
 
-    let after_work = heap::live();
-    let after_collects = [(); 2].map(|()| {
-        runtime::collect();
-        heap::live()
+    let kept = [0, 1, 2].map(|collects| {
+        if collects > 0 {
+            runtime::collect();
+        }
+        heap::live().saturating_sub(before_work)
     });
 
-    // A pipe cannot be read again.
-    let unpooled = match file.rewind() {
-        Ok(()) => Some(Pass::run(&gzip::UNPOOLED, &file, io::sink()).map_err(explain)?),
-        Err(_) => None,
-    };
     Ok(Report {
         input: input.to_owned(),
         output: output.map(Path::to_owned),
-        pooled,
-        unpooled,
-        after_work,
-        after_collects,
+        sizes,
+        timings,
+        kept,
     })
 }
 
-/// One compression of the whole input.
-struct Pass {
-    sizes: gzip::Sizes,
-    time: Duration,
-    usage: heap::Usage,
+struct Timings {
+    bytes: usize,
+    messages: Comparison,
+    blocks: Comparison,
 }
 
-impl Pass {
-    fn run(
-        pools: &'static gzip::Pools,
-        input: &File,
-        output: impl Write,
-    ) -> Result<Self, gzip::Error> {
-        let start = Instant::now();
-        let (sizes, usage) = heap::measure(|| gzip::compress(pools, input, output));
-        Ok(Self {
-            sizes: sizes?,
-            time: start.elapsed(),
-            usage,
-        })
+impl Timings {
+    fn take(sample: &Arc<Vec<u8>>) -> Self {
+        // The messages go first, as the blocks' large buffers change how the allocator behaves.
+        let messages = compare(
+            |pools| messages::compress(pools, sample),
+            |responses| messages::restore(responses, sample),
+        );
+        let blocks = compare(
+            |pools| {
+                let mut stream = Vec::with_capacity(sample.len());
+                gzip::compress(pools, &sample[..], &mut stream).map(|_| stream)
+            },
+            |stream| matches!(stream, Ok(stream) if messages::gunzips_to(stream, sample)),
+        );
+        Self {
+            bytes: sample.len(),
+            messages,
+            blocks,
+        }
     }
 }
 
 struct Report {
     input: PathBuf,
     output: Option<PathBuf>,
-    pooled: Pass,
-    unpooled: Option<Pass>,
-    after_work: u64,
-    after_collects: [u64; 2],
+    sizes: gzip::Sizes,
+    /// `None` for an empty input.
+    timings: Option<Timings>,
+    /// The heap's growth after the whole input, and after each of two collects.
+    kept: [u64; 3],
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let gzip::Sizes { read, written } = self.pooled.sizes;
-        let (block, workers) = (gzip::BLOCK >> 10, runtime::workers());
+        if let Some(timings) = &self.timings {
+            writeln!(f, "{timings}\n")?;
+        }
+
+        let gzip::Sizes { read, written } = self.sizes;
         writeln!(f, "input    {}, {read} bytes", self.input.display())?;
         match &self.output {
             Some(path) => writeln!(f, "output   {}, {written} bytes", path.display())?,
@@ -183,43 +207,35 @@ impl fmt::Display for Report {
                 "output   {written} bytes, not kept (-o OUT.gz keeps them)"
             )?,
         }
-        writeln!(f, "workers  {workers}, on blocks of {block} KiB\n")?;
 
-        writeln!(
-            f,
-            "{:24}time  allocations      allocated      peak heap",
-            ""
-        )?;
-        writeln!(f, "with the pool     {}", self.pooled)?;
-        match &self.unpooled {
-            Some(pass) => writeln!(f, "without the pool  {pass}")?,
-            None => writeln!(
-                f,
-                "without the pool  not run: the input can be read only once"
-            )?,
-        }
-
-        write!(f, "\nlive heap")?;
-        for (moment, bytes, meaning) in [
-            ("the work", self.after_work, "idle objects wait for reuse"),
-            ("one collect", self.after_collects[0], "they survive"),
-            ("two collects", self.after_collects[1], "they are released"),
-        ] {
+        write!(f, "live heap")?;
+        let moments = [
+            ("the work", "idle objects wait for reuse"),
+            ("one collect", "they survive"),
+            ("two collects", "they are released"),
+        ];
+        for ((moment, meaning), bytes) in moments.into_iter().zip(self.kept) {
             write!(f, "\n  after {moment:12} {:7} KiB  {meaning}", bytes >> 10)?;
         }
         Ok(())
     }
 }
 
-impl fmt::Display for Pass {
+impl fmt::Display for Timings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (message, block) = (messages::MESSAGE >> 10, gzip::BLOCK >> 10);
+        writeln!(f, "{:25}time  allocations    allocated   peak heap", "")?;
+        writeln!(f, "{message} KiB messages, each compressed alone")?;
+        writeln!(f, "{}", self.messages)?;
+        writeln!(f, "{block} KiB blocks, where a pool saves only allocations")?;
+        writeln!(f, "{}\n", self.blocks)?;
         write!(
             f,
-            "{:7.1} ms {:12} {:10} KiB {:10} KiB",
-            self.time.as_secs_f64() * 1000.0,
-            self.usage.allocations,
-            self.usage.bytes >> 10,
-            self.usage.peak >> 10,
+            "The first {} bytes, on {} workers: medians of {ROUNDS} warm runs in alternating order.\n\
+             Each was checked by decompressing, off the clock. The gain depends on the allocator:\n\
+             it is small with one that keeps freed memory instead of returning it to the system.",
+            self.bytes,
+            runtime::workers(),
         )
     }
 }
