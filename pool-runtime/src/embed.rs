@@ -3,10 +3,12 @@
 //! A program that only uses pools needs nothing here.
 
 use std::any::TypeId;
+use std::time::Duration;
 
+use crate::base::os;
 use crate::base::settings;
-use crate::collect::{hooks, queue};
-use crate::world::{WORLD, barrier, current, fork};
+use crate::collect::hooks;
+use crate::world::{Holder, WORLD, barrier, brief, fork};
 use crate::{CollectError, Stopped};
 
 pub use crate::pacer::arm;
@@ -16,13 +18,16 @@ pub use crate::pacer::arm;
 /// It excludes the stopped phase of another thread's collect, [`exclusively`] and `fork()`. It costs
 /// less than [`proc_pin`](crate::proc_pin) because it never nests.
 ///
+/// In a process that has threads, pins take a fence until the pacer is first [armed](arm), or
+/// [`set_barrier`](crate::set_barrier) or [`stats`](crate::stats) is called.
+///
 /// # Safety
 ///
 /// `f` must not call into this runtime, except for [`light_barrier`] and [`heavy_barrier`]. So it
 /// must not run unknown code, the global allocator included. It should also be short.
 #[inline(always)]
 pub unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
-    current::briefly(f)
+    brief::run(f)
 }
 
 /// The fast path of [`pinned`]: no call, no fence and no read-modify-write. Where pinning would take
@@ -35,16 +40,47 @@ pub unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
 /// As for [`pinned`].
 #[inline(always)]
 pub unsafe fn try_pinned(f: impl FnOnce(usize)) {
-    current::try_briefly(f);
+    brief::try_fence_free(f);
+}
+
+/// As [`try_pinned`], but it also runs `f` where the barrier is a fence, at the cost of one `SeqCst`
+/// store. So `f` must use [`light_barrier`] where it needs one.
+///
+/// It makes no call and never waits. It declines until this thread's first [`pinned`], and again after
+/// each collect, [`exclusively`], `fork()` or change of barrier until the next.
+///
+/// # Safety
+///
+/// As for [`pinned`].
+///
+/// # Examples
+///
+/// ```
+/// use pool_runtime::embed::{pinned, try_pinned_with_any_barrier};
+///
+/// let mut index = None;
+/// // SAFETY: the closure calls nothing.
+/// unsafe { try_pinned_with_any_barrier(|id| index = Some(id)) };
+/// // SAFETY: as above.
+/// let index = index.unwrap_or_else(|| unsafe { pinned(|id| id) });
+/// assert_eq!(index, pool_runtime::proc_pin().id());
+/// ```
+#[inline(always)]
+pub unsafe fn try_pinned_with_any_barrier(f: impl FnOnce(usize)) {
+    brief::try_run(f);
 }
 
 /// Runs `f` while no thread is inside [`pinned`]. A [`ProcPin`](crate::ProcPin) does not delay it.
 ///
-/// `f` should be short, and deadlocks if it uses a pool, collects, forks or calls this function.
+/// `f` should be short, and may deadlock if it uses a pool or collects.
 ///
 /// # Errors
 ///
 /// [`CollectError::BarrierRefused`], without running `f`.
+///
+/// # Panics
+///
+/// If `f` calls this function.
 pub fn exclusively<R>(f: impl FnOnce() -> R) -> Result<R, CollectError> {
     struct Reopen;
     impl Drop for Reopen {
@@ -53,19 +89,22 @@ pub fn exclusively<R>(f: impl FnOnce() -> R) -> Result<R, CollectError> {
         }
     }
 
-    fork::install();
-    queue::let_stragglers_pass();
-    let ordered = WORLD.hold();
+    fork::guard();
+    let holder = Holder::this_thread();
+    assert!(!WORLD.is_held_by(holder), "`exclusively` cannot nest");
+    WORLD.let_stragglers_pass(Duration::MAX);
+    WORLD.begin_hold(holder, Duration::MAX);
     let _reopen = Reopen;
-    if !ordered {
+    if !WORLD.announce() {
         return Err(CollectError::BarrierRefused);
     }
+    WORLD.drain_brief(None, Duration::MAX);
     Ok(f())
 }
 
 /// The cheap side of a pair of barriers. With a successful [`heavy_barrier`] on another thread, it
 /// orders memory as two `SeqCst` fences would.
-#[inline]
+#[inline(always)]
 pub fn light_barrier() {
     barrier::light();
 }
@@ -84,6 +123,22 @@ pub fn heavy_barrier() -> bool {
 pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: F) {
     const { assert!(size_of::<F>() == 0, "the hook must capture nothing") };
     hooks::append(Some(TypeId::of::<F>()), hook);
+}
+
+/// The number of cores that the process may run on, or 1 if that is unknown.
+///
+/// It asks the system once, and opens no file, so it ignores a cgroup's CPU quota. A caller that is
+/// bound to one core still counts all those of the main thread.
+///
+/// # Examples
+///
+/// ```
+/// assert!(pool_runtime::embed::cores() >= 1);
+/// ```
+#[inline]
+#[must_use]
+pub fn cores() -> usize {
+    os::core_count::count()
 }
 
 /// Reads an environment variable that is `on` or `off`, whatever the case and surrounding spaces.

@@ -30,7 +30,8 @@ pub struct Stats {
 
 /// Reads the runtime's counters, without stopping the world.
 ///
-/// Like a pin, this settles the barrier, so call [`set_barrier`](crate::set_barrier) first.
+/// This settles the barrier, so call [`set_barrier`](crate::set_barrier) first. The first call may
+/// take milliseconds, to register the process for `membarrier`.
 ///
 /// # Examples
 ///
@@ -49,6 +50,6 @@ pub fn stats() -> Stats {
         last_pause: counters::last_pause(),
         longest_pause: counters::longest_pause(),
         processors: WORLD.processors.held().count(),
-        barrier: barrier::in_use(),
+        barrier: barrier::settled(),
     }
 }

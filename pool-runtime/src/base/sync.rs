@@ -4,9 +4,18 @@
 mod imp {
     pub(crate) use std::hint::spin_loop;
     pub(crate) use std::sync::atomic::{
-        AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, compiler_fence, fence,
+        AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize, compiler_fence, fence,
     };
     pub(crate) use std::sync::{Condvar, Mutex, MutexGuard};
+    pub(crate) use std::thread::sleep;
+
+    pub(crate) use crate::base::os::membarrier::fence_all_threads;
+
+    /// A store that this thread's next `SeqCst` load cannot overtake.
+    #[inline(always)]
+    pub(crate) fn store_seq_cst(flag: &AtomicBool, value: bool) {
+        flag.store(value, std::sync::atomic::Ordering::SeqCst);
+    }
 
     /// Processors in one block of the table.
     pub(crate) const BLOCK: usize = 64;
@@ -24,17 +33,50 @@ mod imp {
             $(#[$meta])* $vis static $name: $ty = $init;
         };
     }
-    pub(crate) use {const_fn, modelled_static};
+
+    /// A thread-local whose first value refers to such a static.
+    macro_rules! modelled_local {
+        ($(#[$meta:meta])* $name:ident: $ty:ty = $init:expr) => {
+            thread_local!($(#[$meta])* static $name: $ty = const { $init });
+        };
+    }
+    pub(crate) use {const_fn, modelled_local, modelled_static};
 }
 
 #[cfg(all(test, ebbpool_loom))]
 mod imp {
+    use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, SeqCst};
+
     pub(crate) use loom::hint::spin_loop;
-    // A compiler fence paired with membarrier acts as a full fence, and is modelled as one.
     pub(crate) use loom::sync::atomic::{
-        AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, fence, fence as compiler_fence,
+        AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize, fence,
     };
     pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard};
+
+    loom::lazy_static! {
+        /// A compiler fence and `membarrier` each change this, so they are ordered with one another,
+        /// while a compiler fence and a `SeqCst` fence are not.
+        static ref INTERRUPTS: AtomicUsize = AtomicUsize::new(0);
+    }
+
+    pub(crate) fn compiler_fence(_: Ordering) {
+        INTERRUPTS.fetch_add(1, AcqRel);
+    }
+
+    pub(crate) fn fence_all_threads() -> bool {
+        compiler_fence(SeqCst);
+        true
+    }
+
+    /// loom gives a `SeqCst` access no more than acquire and release.
+    pub(crate) fn store_seq_cst(flag: &AtomicBool, value: bool) {
+        flag.store(value, Relaxed);
+        fence(SeqCst);
+    }
+
+    pub(crate) fn sleep(_: std::time::Duration) {
+        loom::thread::yield_now();
+    }
 
     pub(crate) const BLOCK: usize = 2;
     pub(crate) const SPINS: usize = 0;
@@ -49,7 +91,13 @@ mod imp {
                 std::sync::LazyLock::new(|| $init);
         };
     }
-    pub(crate) use {const_fn, modelled_static};
+
+    macro_rules! modelled_local {
+        ($(#[$meta:meta])* $name:ident: $ty:ty = $init:expr) => {
+            thread_local!($(#[$meta])* static $name: $ty = $init);
+        };
+    }
+    pub(crate) use {const_fn, modelled_local, modelled_static};
 }
 
 use std::sync::PoisonError;

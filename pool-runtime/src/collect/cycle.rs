@@ -10,8 +10,8 @@ use super::hooks::{self, Stopped};
 use super::queue::{self, Turn};
 use crate::base::clock::Instant;
 use crate::base::listener::Listener;
-use crate::base::unwind::{contain, discard};
-use crate::world::{Close, Processor, WORLD, barrier, current};
+use crate::base::unwind::discard;
+use crate::world::{Processor, WORLD, barrier, current};
 
 /// What a higher layer hears of each cycle, on the thread that runs it. None of these may unwind.
 pub(crate) struct Observer {
@@ -94,7 +94,7 @@ pub(crate) fn run(cause: Cause, timeout: Option<Duration>) -> Result<(), Collect
         stopped: Stopped {
             deferred: Vec::with_capacity(hooks::all().count()),
         },
-        panic: None,
+        panics: Vec::new(),
     };
     let result = cycle.stop_and_run_hooks(cause, deadline);
     current::detach_if_exiting();
@@ -104,8 +104,9 @@ pub(crate) fn run(cause: Cause, timeout: Option<Duration>) -> Result<(), Collect
 
 struct Cycle {
     stopped: Stopped,
-    /// The first panic of a hook or of deferred work.
-    panic: Option<Box<dyn Any + Send>>,
+    /// The panics of hooks and of deferred work. A payload's destructor is user code, so none is
+    /// dropped before the restart.
+    panics: Vec<Box<dyn Any + Send>>,
 }
 
 impl Cycle {
@@ -122,15 +123,15 @@ impl Cycle {
 
             let start = Instant::now();
             let mut blocker = None;
-            let result = if !WORLD.close(Close::Stop) {
+            let result = if !WORLD.stop() {
                 Err(CollectError::BarrierRefused)
-            } else if let Err(processor) = WORLD.drain(Close::Stop, turn.patience) {
+            } else if let Err(processor) = WORLD.drain(turn.patience) {
                 blocker = Some(processor);
                 Err(queue::timed_out_on(processor))
             } else {
                 self.run_hooks(own)
             };
-            WORLD.open(Close::Stop);
+            WORLD.restart();
             let pause = start.elapsed();
             WORLD.wake();
 
@@ -147,7 +148,8 @@ impl Cycle {
         notify(|observer| (observer.stopped)());
         // Each hook is promised that no pin is alive when it starts.
         let result = hooks::all().try_for_each(|hook| {
-            contain(&mut self.panic, || (hook.run)(&mut self.stopped));
+            self.panics
+                .extend(panic_of(|| (hook.run)(&mut self.stopped)));
             if own.is_pinned() {
                 return Err(CollectError::HookKeptPin);
             }
@@ -164,15 +166,22 @@ impl Cycle {
         if completed || !self.stopped.deferred.is_empty() {
             let began = Instant::now();
             for work in self.stopped.deferred {
-                contain(&mut self.panic, work);
+                self.panics.extend(panic_of(work));
             }
             notify(|observer| (observer.released)(began));
         }
-        match self.panic {
+        let mut panics = self.panics.into_iter();
+        let first = panics.next();
+        panics.for_each(discard);
+        match first {
             // A second panic out of a destructor would abort the process.
             Some(payload) if thread::panicking() => discard(payload),
             Some(payload) => panic::resume_unwind(payload),
             None => {}
         }
     }
+}
+
+fn panic_of(work: impl FnOnce()) -> Option<Box<dyn Any + Send>> {
+    panic::catch_unwind(panic::AssertUnwindSafe(work)).err()
 }

@@ -102,10 +102,13 @@ impl Turn {
         let ticket = state.next_ticket;
         state.next_ticket += 1;
         state.queue.push_back(ticket);
-        let behind = |state: &mut State| state.queue.front() != Some(&ticket);
-        let waited = turns.passed_on.wait_timeout_while(state, left(), behind);
-        let mut state = waited.unwrap_or_else(PoisonError::into_inner).0;
-        let (timed_out, last) = (behind(&mut state), state.last);
+        let behind = |state: &State| state.queue.front() != Some(&ticket);
+        // Not `wait_timeout_while`, which reads a clock that the target may lack.
+        while behind(&state) && !left().is_zero() {
+            let woken = turns.passed_on.wait_timeout(state, left());
+            state = woken.unwrap_or_else(PoisonError::into_inner).0;
+        }
+        let (timed_out, last) = (behind(&state), state.last);
         drop(state);
 
         let defeat = last.and_then(|last| last.defeat);
@@ -158,12 +161,5 @@ impl Drop for Turn {
 pub(crate) fn timed_out_on(processor: &Processor) -> CollectError {
     CollectError::TimedOut {
         processor: processor.id(),
-    }
-}
-
-/// Waits until the threads that the gate last delayed have got through it.
-pub(crate) fn let_stragglers_pass() {
-    while WORLD.has_stragglers() {
-        thread::sleep(POLL);
     }
 }

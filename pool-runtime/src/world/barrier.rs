@@ -1,15 +1,18 @@
-//! The light and the heavy barrier.
+//! Chooses the process's barrier, and gives each thread its light and heavy side.
 //!
-//! A [`light`] on one thread and a successful [`heavy`] on another order memory as two `SeqCst`
-//! fences would. With `membarrier` the light side costs no instruction.
+//! Registering a process that has threads for `membarrier` takes milliseconds. So its first pin only
+//! [decides](decide) to use it, and fences serve until some thread that can wait calls [`upgrade`].
 
+use std::cell::Cell;
 use std::error::Error;
 use std::fmt;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{Ordering::SeqCst, fence};
 
+use super::WORLD;
+use super::mode::{self, Mode};
+use crate::base::os::atfork::Handlers;
 use crate::base::os::membarrier;
 use crate::base::settings;
-use crate::base::sync::{compiler_fence, fence};
 
 /// How a pinning thread and the collector order their memory accesses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,18 +55,17 @@ impl Error for BarrierError {}
 
 const VARIABLE: &str = "EBBPOOL_BARRIER";
 
-const UNDECIDED: u8 = 0;
-const MEMBARRIER: u8 = 1;
-const FENCE: u8 = 2;
-
-/// Decided once, before the first pin. Only a child of `fork()` changes it, while it has one thread.
-static MODE: AtomicU8 = AtomicU8::new(UNDECIDED);
+thread_local! {
+    /// Whether this thread has adopted `membarrier`.
+    static FENCE_FREE: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Chooses the barrier, overriding `EBBPOOL_BARRIER`. Call it before any pool or pin is used.
 ///
 /// Choose [`Barrier::Fence`] in a program that will forbid `membarrier` with a seccomp filter.
-/// Choosing [`Barrier::Membarrier`] before starting other threads avoids the milliseconds that the
-/// kernel takes to register a process that already has some.
+///
+/// By default, a process that has threads begins on fences, and switches once the pacer's thread has
+/// registered it for `membarrier`, which takes milliseconds. This call waits for that registration.
 ///
 /// # Errors
 ///
@@ -79,91 +81,110 @@ static MODE: AtomicU8 = AtomicU8::new(UNDECIDED);
 /// # Ok::<(), pool_runtime::BarrierError>(())
 /// ```
 pub fn set_barrier(barrier: Barrier) -> Result<(), BarrierError> {
-    decide(barrier);
-    match in_use() {
+    let wanted = match barrier {
+        Barrier::Membarrier => Mode::Pending,
+        Barrier::Fence => Mode::Fence,
+    };
+    WORLD.mode.change(Mode::Undecided, wanted);
+    match settled() {
         in_use if in_use == barrier => Ok(()),
         in_use => Err(BarrierError { in_use }),
     }
 }
 
-/// The barrier of this process, chosen now if need be.
-#[inline]
-pub(crate) fn in_use() -> Barrier {
-    // Acquire pairs with `decide`: the registration comes before any use.
-    match MODE.load(Ordering::Acquire) {
-        MEMBARRIER => Barrier::Membarrier,
-        FENCE => Barrier::Fence,
-        _ => decide_from_environment(),
+/// The barrier that this process will keep. It may wait, as [`upgrade`] does.
+pub(crate) fn settled() -> Barrier {
+    upgrade();
+    match WORLD.mode.get() {
+        Mode::Membarrier => Barrier::Membarrier,
+        _ => Barrier::Fence,
     }
 }
 
-#[cold]
-fn decide_from_environment() -> Barrier {
+/// Lets the environment choose, unless the choice is made. It never waits.
+pub(super) fn decide() {
+    if WORLD.mode.get() != Mode::Undecided {
+        return;
+    }
     let setting = settings::read_quietly(VARIABLE, |value| match value {
-        "auto" => Some(Barrier::Membarrier),
-        "fence" => Some(Barrier::Fence),
+        "auto" => Some(Mode::Pending),
+        "fence" => Some(Mode::Fence),
         _ => None,
     });
     let wanted = setting.as_ref().ok().copied().flatten();
-    if let (true, Err(value)) = (decide(wanted.unwrap_or(Barrier::Membarrier)), setting) {
-        settings::report_unusable(VARIABLE, &value, "`auto` or `fence`");
+    if (WORLD.mode).change(Mode::Undecided, wanted.unwrap_or(Mode::Pending)) {
+        if let Err(value) = setting {
+            settings::report_unusable(VARIABLE, &value, "`auto` or `fence`");
+        }
+        if wanted != Some(Mode::Fence) && membarrier::registers_at_once() {
+            upgrade();
+        }
     }
-    in_use()
 }
 
-/// Returns whether this call made the decision. It takes no lock, which a fork could leave held.
-fn decide(wanted: Barrier) -> bool {
-    if MODE.load(Ordering::Relaxed) != UNDECIDED {
-        return false;
+/// Registers for `membarrier` and switches to it, unless fences were chosen or the kernel refuses.
+///
+/// The first call may take milliseconds, but waits for no other thread. Later ones are two loads.
+/// The pacer's thread calls it first. So must whoever arms the pacer when that thread will not run,
+/// being turned off or unable to start, or the process stays on fences.
+#[cold]
+pub(crate) fn upgrade() {
+    static HANDLERS: Handlers = Handlers::new(None, None, after_fork);
+
+    decide();
+    if WORLD.mode.get() != Mode::Pending {
+        return;
     }
-    let mode = match wanted {
-        Barrier::Membarrier if membarrier_works() => MEMBARRIER,
-        _ => FENCE,
-    };
-    MODE.compare_exchange(UNDECIDED, mode, Ordering::Release, Ordering::Relaxed)
-        .is_ok()
+    HANDLERS.install();
+    if membarrier_works() {
+        WORLD.switch_to_membarrier();
+    } else {
+        WORLD.mode.change(Mode::Pending, Mode::Fence);
+    }
 }
 
 fn membarrier_works() -> bool {
     membarrier::register() && membarrier::fence_all_threads()
 }
 
-/// The frequent side. The thread must have a processor, so that the barrier is decided.
-#[inline]
-pub(crate) fn light() {
-    if MODE.load(Ordering::Relaxed) == MEMBARRIER {
-        compiler_fence(Ordering::SeqCst);
-    } else {
-        full_fence();
+/// Falls back to fences if a new child of `fork()` may not use `membarrier`. This is the one way back,
+/// and it is safe as the child has one thread, whose permit the fork revoked.
+extern "C" fn after_fork() {
+    if WORLD.mode.get() == Mode::Membarrier && !membarrier_works() {
+        WORLD.mode.change(Mode::Membarrier, Mode::Fence);
+        FENCE_FREE.set(false);
     }
 }
 
-#[cold]
+/// Whether this thread's light barrier needs no fence. It adopts a switch that it has not yet seen.
 #[inline]
-fn full_fence() {
-    fence(Ordering::SeqCst);
+pub(super) fn is_fence_free() -> bool {
+    FENCE_FREE.get() || {
+        FENCE_FREE.set(WORLD.mode.adopt());
+        FENCE_FREE.get()
+    }
+}
+
+/// The frequent side. On a thread that has not pinned since the switch, it is still a fence.
+#[inline(always)]
+pub(crate) fn light() {
+    if membarrier::MAY_EXIST {
+        mode::light(FENCE_FREE.get());
+    } else {
+        fence(SeqCst);
+    }
 }
 
 /// The rare side. If it returns `false`, nothing is ordered.
 #[must_use]
 pub(crate) fn heavy() -> bool {
-    fence(Ordering::SeqCst);
-    let done = in_use() == Barrier::Fence || membarrier::fence_all_threads();
-    fence(Ordering::SeqCst);
-    done
+    WORLD.mode.heavy()
 }
 
 /// Fetches the kernel's side of [`heavy`] into the caches, without disturbing other threads. It is
 /// cold between cycles, and the misses would otherwise be most of a pause.
 pub(crate) fn warm_up() {
-    if in_use() == Barrier::Membarrier {
+    if WORLD.mode.get() == Mode::Membarrier {
         membarrier::register();
-    }
-}
-
-/// In a new child of `fork()`: falls back to fences if the child may not use `membarrier`.
-pub(crate) fn after_fork() {
-    if MODE.load(Ordering::Relaxed) == MEMBARRIER && !membarrier_works() {
-        MODE.store(FENCE, Ordering::Relaxed);
     }
 }

@@ -1,44 +1,91 @@
 //! Keeps the world working in a child of `fork()`, where every other thread has vanished.
 //!
-//! The gate is held across the fork, so that it never cuts through a pool operation. The child then
-//! frees the other threads' processors.
+//! The gate is held across the fork, so that it never cuts through another thread's pool operation.
+//! The child then frees the other threads' processors.
+//!
+//! A signal handler may fork while its own thread is in a brief pin. Other threads may be waiting for
+//! that pin to end, so such a fork waits for them only so long. If that was too short, the child is
+//! *torn*: it repairs nothing, so the vanished threads look preempted, and it refuses new pins.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
-use super::{WORLD, barrier, current};
+use super::{Holder, WORLD, current};
 use crate::base::os::atfork::Handlers;
 
+/// How long a fork from inside a brief pin waits for the gate, and then for other brief pins.
+const PATIENCE_IN_PIN: Duration = Duration::from_millis(100);
+/// How long a fork waits for the threads that the last one delayed. Its own may be among them.
+const PATIENCE_WITH_STRAGGLERS: Duration = Duration::from_millis(2);
+
+static TORN: AtomicBool = AtomicBool::new(false);
+
+/// `prepare` began the hold, so the handler after it must end it.
+const BEGAN: u64 = 1;
+/// No other thread is in a brief pin or a hold.
+const QUIET: u64 = 2;
+const OUTCOME_BITS: u32 = 2;
+
 thread_local! {
-    /// Set between `prepare` and the handler after it, so that repeated handlers do nothing.
-    static FORKING: Cell<bool> = const { Cell::new(false) };
+    /// A stack of what each `prepare` achieved. They nest if a signal handler forks during a fork, or
+    /// if the handlers were installed twice.
+    static OUTCOMES: Cell<u64> = const { Cell::new(0) };
 }
 
-/// Call it before any state that a fork must repair comes to be.
-pub(crate) fn install() {
+/// Call it before taking a processor or the gate.
+///
+/// # Panics
+///
+/// In a torn child.
+pub(crate) fn guard() {
     static HANDLERS: Handlers = Handlers::new(Some(prepare), Some(parent), child);
 
+    assert!(
+        !TORN.load(Relaxed),
+        "this process was forked by a signal handler while other threads were inside pool \
+         operations, so it cannot use pools: call `exec` or `_exit`"
+    );
     WORLD.prepare();
     HANDLERS.install();
 }
 
 extern "C" fn prepare() {
-    if !FORKING.replace(true) {
-        // A fork cannot be refused. Without the barrier, waiting for the pins is the best we can do.
-        let _ = WORLD.hold();
+    let outcome = if TORN.load(Relaxed) { 0 } else { hold() };
+    OUTCOMES.set(OUTCOMES.get() << OUTCOME_BITS | outcome);
+}
+
+fn hold() -> u64 {
+    let (holder, own) = (Holder::this_thread(), current::held());
+    let patience = match own {
+        Some(own) if own.is_busy() => PATIENCE_IN_PIN,
+        _ => Duration::MAX,
+    };
+    WORLD.let_stragglers_pass(PATIENCE_WITH_STRAGGLERS);
+    // A hold that this thread has already may be at any step, so the steps are repeated.
+    let nested = WORLD.is_held_by(holder);
+    if !nested && !WORLD.begin_hold(holder, patience) {
+        return 0;
     }
+    // A fork cannot be refused. Without the barrier, waiting for the pins is the best we can do.
+    let _ = WORLD.announce();
+    let quiet = WORLD.drain_brief(own, patience);
+    (if nested { 0 } else { BEGAN }) | (if quiet { QUIET } else { 0 })
 }
 
 extern "C" fn parent() {
-    if FORKING.replace(false) {
+    if OUTCOMES.replace(OUTCOMES.get() >> OUTCOME_BITS) & BEGAN != 0 {
         WORLD.end_hold();
     }
 }
 
-/// Only stores and system calls: another library's allocator may still be locked.
+/// Only loads and stores: another library's allocator may still be locked.
 extern "C" fn child() {
-    if FORKING.replace(false) {
-        barrier::after_fork();
+    current::after_fork();
+    if OUTCOMES.get() & QUIET != 0 {
         WORLD.after_fork(current::held());
-        current::after_fork();
+    } else {
+        TORN.store(true, Relaxed);
     }
+    parent();
 }

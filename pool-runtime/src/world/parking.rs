@@ -1,9 +1,16 @@
-//! Where threads sleep while the gate is closed, and where its closer sleeps for a pin to end.
+//! Where threads sleep while the world is stopped, and where a closer sleeps for a pin to end.
 
 use std::sync::PoisonError;
 use std::time::Duration;
 
-use crate::base::sync::{Condvar, Mutex, lock};
+use crate::base::clock::Instant;
+use crate::base::sync::{Condvar, Mutex, SPINS, lock, sleep, spin_loop};
+
+/// The first and the longest sleep of a wait that nobody may end with a wake.
+const NAPS: [Duration; 2] = [Duration::from_micros(20), Duration::from_millis(1)];
+/// The longest sleep at the gate. Only in the child of a fork that a signal handler made during that
+/// sleep does no wake come.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Parking {
@@ -29,7 +36,8 @@ impl Parking {
         }
         while closed() {
             sleepers.at_gate += 1;
-            sleepers = (self.opened.wait(sleepers)).unwrap_or_else(PoisonError::into_inner);
+            let woken = self.opened.wait_timeout(sleepers, LONGEST_SLEEP);
+            sleepers = woken.unwrap_or_else(PoisonError::into_inner).0;
             sleepers.at_gate -= 1;
         }
     }
@@ -52,4 +60,46 @@ impl Parking {
             woken.unwrap_or_else(PoisonError::into_inner).0.awaited = None;
         }
     }
+}
+
+/// Spins for a moment. Returns whether `condition` still holds.
+#[inline]
+pub(super) fn spin_while(condition: impl Fn() -> bool) -> bool {
+    #[allow(clippy::reversed_empty_ranges, reason = "the models do not spin")]
+    for _ in 0..SPINS {
+        if !condition() {
+            return false;
+        }
+        spin_loop();
+    }
+    condition()
+}
+
+/// Takes ever longer naps while `condition` holds. Returns what is left of `patience`, which counts
+/// from the first nap, or `None` if it ran out.
+///
+/// It sleeps rather than yields: a preempted thread needs a core, and a yield would put this one behind
+/// every other busy thread.
+#[inline]
+pub(super) fn nap_while(
+    patience: Duration,
+    condition: impl Fn() -> bool,
+    nap: impl Fn(Duration),
+) -> Option<Duration> {
+    let (mut began, mut time) = (None, NAPS[0]);
+    let left = |began: Instant| patience.saturating_sub(began.elapsed());
+    while spin_while(&condition) {
+        let left = left(*began.get_or_insert_with(Instant::now));
+        if left.is_zero() {
+            return None;
+        }
+        nap(time.min(left));
+        time = (time * 2).min(NAPS[1]);
+    }
+    Some(began.map_or(patience, left))
+}
+
+/// [`nap_while`] with plain sleeps, which take no lock.
+pub(super) fn poll_while(patience: Duration, condition: impl Fn() -> bool) -> Option<Duration> {
+    nap_while(patience, condition, sleep)
 }

@@ -3,7 +3,11 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use super::{Processor, WORLD, World, current};
+use super::{Processor, WORLD, World, barrier, current};
+
+/// The fences of this many pins take about as long as registering for `membarrier`. A program that
+/// only pins has no pacer to do that, so a thread does it once it has paid as much.
+const PINS_BEFORE_UPGRADE: usize = 1 << 20;
 
 /// Keeps the world from stopping until it is dropped. See [`proc_pin`].
 #[must_use = "the pin ends when this is dropped"]
@@ -52,7 +56,11 @@ impl fmt::Debug for ProcPin {
 #[inline]
 pub fn proc_pin() -> ProcPin {
     let processor = current::attach();
-    WORLD.pin(processor);
+    let fence_free = barrier::is_fence_free();
+    if !fence_free && processor.serial() == PINS_BEFORE_UPGRADE && !processor.is_pinned() {
+        barrier::upgrade();
+    }
+    WORLD.pin(processor, fence_free);
     ProcPin {
         processor,
         _not_send: PhantomData,

@@ -5,10 +5,20 @@ use std::{array, iter, ptr};
 
 use crate::base::sync::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, BLOCK, const_fn};
 
-/// Go's P. Only the thread that holds it writes to it; whoever closes the gate reads it.
+/// Set in a permit whose pins need a fence. It is the sign bit, which costs least to test.
+pub(super) const FENCED: usize = 1 << (usize::BITS - 1);
+/// No permit. It includes [`FENCED`], so one test finds both cases.
+pub(super) const REVOKED: usize = usize::MAX;
+
+/// Go's P. Only the thread that holds it writes to it, except that anyone may revoke its permit.
+///
+/// What a closer reads and writes lies here, and not in the holder's thread-locals. Those can vanish
+/// without notice: no destructor follows a first use in the last round of `pthread` key destructors.
 #[derive(Debug)]
 #[repr(align(128))]
 pub(crate) struct Processor {
+    /// [`REVOKED`], or else the index, perhaps with [`FENCED`].
+    pub(super) permit: AtomicUsize,
     /// Set during a brief pin, which never nests: a flag spares the fast path a load.
     pub(super) busy: AtomicBool,
     /// The number of live `ProcPin`s.
@@ -19,6 +29,18 @@ pub(crate) struct Processor {
 }
 
 impl Processor {
+    const_fn! {
+        pub(super) fn new(id: usize) -> Self {
+            Self {
+                permit: AtomicUsize::new(REVOKED),
+                busy: AtomicBool::new(false),
+                pins: AtomicUsize::new(0),
+                serial: AtomicUsize::new(0),
+                id,
+            }
+        }
+    }
+
     #[inline]
     pub(crate) fn id(&self) -> usize {
         self.id
@@ -30,6 +52,16 @@ impl Processor {
         self.pins.load(Relaxed) != 0
     }
 
+    /// Whether it is in a brief pin. Acquire pairs with the end of the last one.
+    pub(super) fn is_busy(&self) -> bool {
+        self.busy.load(Acquire)
+    }
+
+    pub(super) fn revoke(&self) {
+        self.permit.store(REVOKED, Relaxed);
+    }
+
+    #[inline]
     pub(crate) fn serial(&self) -> usize {
         self.serial.load(Relaxed)
     }
@@ -46,12 +78,7 @@ struct Block {
 impl Block {
     fn new(first_id: usize) -> Box<Self> {
         Box::new(Self {
-            processors: array::from_fn(|index| Processor {
-                busy: AtomicBool::new(false),
-                pins: AtomicUsize::new(0),
-                serial: AtomicUsize::new(0),
-                id: first_id + index,
-            }),
+            processors: array::from_fn(|index| Processor::new(first_id + index)),
             taken: AtomicU64::new(0),
             next: AtomicPtr::new(ptr::null_mut()),
         })
@@ -110,6 +137,7 @@ impl Processors {
     /// Frees a processor that the caller holds and has not pinned.
     pub(crate) fn give_up(&self, processor: &Processor) {
         debug_assert!(!processor.is_pinned() && !processor.busy.load(Relaxed));
+        processor.revoke();
         let block = self.blocks().nth(processor.id / BLOCK);
         let block = block.expect("the processor is from this table");
         // Release pairs with `Block::take`, and with `held`, which skips a free processor.

@@ -8,6 +8,8 @@ mod imp {
     const PRIVATE_EXPEDITED: c_int = 1 << 3;
     const REGISTER_PRIVATE_EXPEDITED: c_int = 1 << 4;
 
+    pub(crate) const MAY_EXIST: bool = true;
+
     fn call(command: c_int) -> bool {
         // SAFETY: the call takes three integers and touches no memory of the process.
         unsafe { libc::syscall(libc::SYS_membarrier, command, 0 as c_uint, 0 as c_int) == 0 }
@@ -24,6 +26,8 @@ mod imp {
 
 #[cfg(not(all(target_os = "linux", not(miri))))]
 mod imp {
+    pub(crate) const MAY_EXIST: bool = false;
+
     pub(crate) fn register() -> bool {
         false
     }
@@ -33,5 +37,25 @@ mod imp {
     }
 }
 
-/// Both return whether the kernel did as asked. A repeated `register` returns at once.
-pub(crate) use imp::{fence_all_threads, register};
+/// The calls return whether the kernel did as asked. A repeated `register` returns at once.
+pub(crate) use imp::{MAY_EXIST, fence_all_threads, register};
+
+/// Whether `register` is known to return at once. In a process that has other threads, the first
+/// waits for the kernel's RCU grace period, which takes milliseconds.
+pub(crate) fn registers_at_once() -> bool {
+    !MAY_EXIST || is_single_threaded()
+}
+
+/// The flag is looked up by name, as glibc has it only from version 2.32.
+#[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
+fn is_single_threaded() -> bool {
+    // SAFETY: the name is a C string.
+    let flag = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__libc_single_threaded".as_ptr()) };
+    // SAFETY: the symbol is a `char` that glibc lets any thread read without synchronisation.
+    !flag.is_null() && unsafe { flag.cast::<u8>().read() } != 0
+}
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu", not(miri))))]
+fn is_single_threaded() -> bool {
+    false
+}

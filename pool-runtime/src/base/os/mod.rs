@@ -3,6 +3,7 @@
 pub(crate) mod affinity;
 pub(crate) mod atfork;
 pub(crate) mod bell;
+pub(crate) mod core_count;
 pub(crate) mod malloc;
 pub(crate) mod membarrier;
 pub(crate) mod pressure;
