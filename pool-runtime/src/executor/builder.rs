@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use super::roster::ThreadSettings;
+use super::threads::ThreadSettings;
 use super::{MAX_WORKERS, Runtime, RuntimeError};
 use crate::base::fork::PerProcess;
 use crate::base::os::affinity;

@@ -26,7 +26,7 @@ pub(super) struct Idle {
     counts: AtomicUsize,
     /// Wakes given and not yet taken. Each is already counted as a searcher.
     permits: Mutex<usize>,
-    bell: Condvar,
+    condvar: Condvar,
 }
 
 impl Idle {
@@ -34,7 +34,7 @@ impl Idle {
         Self {
             counts: AtomicUsize::new(0),
             permits: Mutex::new(0),
-            bell: Condvar::new(),
+            condvar: Condvar::new(),
         }
     }
 
@@ -85,15 +85,15 @@ impl Idle {
                 self.counts.fetch_sub(SLEEPER - SEARCHER, Relaxed);
                 return;
             }
-            permits = (self.bell.wait(permits)).unwrap_or_else(PoisonError::into_inner);
+            permits = (self.condvar.wait(permits)).unwrap_or_else(PoisonError::into_inner);
         }
         *permits -= 1;
     }
 
     /// Makes every sleeper test its `ready` again, and see what the caller has changed.
-    pub(super) fn rouse_all(&self) {
+    pub(super) fn wake_all(&self) {
         drop(lock(&self.permits));
-        self.bell.notify_all();
+        self.condvar.notify_all();
     }
 
     #[inline]
@@ -108,7 +108,7 @@ impl Idle {
             self.counts.fetch_sub(SLEEPER - SEARCHER, Relaxed);
             *permits += 1;
             drop(permits);
-            self.bell.notify_one();
+            self.condvar.notify_one();
         }
     }
 }
@@ -220,7 +220,7 @@ mod models {
         bounded(|| {
             let (model, threads) = Model::start(2);
             model.closed.store(1, Relaxed);
-            model.idle.rouse_all();
+            model.idle.wake_all();
             model.finish(threads, 0);
         });
     }

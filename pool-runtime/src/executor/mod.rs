@@ -1,7 +1,7 @@
 //! A work-stealing executor whose workers each hold a processor.
 //!
 //! A `task` waits in a worker's `queue`, or the `scheduler`'s global one, until a `worker` polls it.
-//! `idle` puts workers to sleep and wakes them, the `roster` starts and retires them, and the
+//! `idle` puts workers to sleep and wakes them, `threads` starts and retires them, and the
 //! `registry` keeps waiting tasks within reach of an abort or a shutdown.
 
 mod block_on;
@@ -13,11 +13,11 @@ mod idle;
 mod join;
 mod queue;
 mod registry;
-mod roster;
 mod runtime;
 mod scheduler;
 mod slot;
 mod task;
+mod threads;
 mod worker;
 mod yield_now;
 

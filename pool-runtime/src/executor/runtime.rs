@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::{fmt, mem};
 
-use super::roster::{self, ThreadSettings};
 use super::scheduler::Scheduler;
+use super::threads::{self, ThreadSettings};
 use super::{Builder, JoinHandle, RuntimeError, block_on, context, task};
 
 /// A set of worker threads and their tasks, apart from the default runtime of [`spawn`].
@@ -80,7 +80,7 @@ impl Runtime {
 
     /// The number of workers, not counting any that are about to retire.
     pub fn workers(&self) -> usize {
-        self.scheduler.roster.target()
+        self.scheduler.threads.target()
     }
 
     /// Changes the number of workers, from any thread or task.
@@ -96,7 +96,7 @@ impl Runtime {
         if self.scheduler.is_inherited() {
             return Err(RuntimeError::Forked);
         }
-        roster::resize(&self.scheduler, count)
+        threads::resize(&self.scheduler, count)
     }
 
     #[track_caller]

@@ -9,8 +9,8 @@ use super::context;
 use super::idle::Idle;
 use super::queue::Directory;
 use super::registry::Registry;
-use super::roster::{Roster, ThreadSettings};
 use super::task::Runnable;
+use super::threads::{ThreadSettings, Threads};
 use crate::base::fork;
 
 pub(super) struct Scheduler {
@@ -19,19 +19,19 @@ pub(super) struct Scheduler {
     pub(super) queues: Directory,
     pub(super) idle: CachePadded<Idle>,
     pub(super) registry: Registry,
-    pub(super) roster: Roster,
+    pub(super) threads: Threads,
     /// The `fork::generation` of the process that runs the workers.
     generation: usize,
 }
 
 impl Scheduler {
-    pub(super) fn new(threads: ThreadSettings) -> Self {
+    pub(super) fn new(settings: ThreadSettings) -> Self {
         Self {
             injector: Injector::new(),
             queues: Directory::default(),
             idle: CachePadded::new(Idle::new()),
             registry: Registry::default(),
-            roster: Roster::new(threads),
+            threads: Threads::new(settings),
             generation: fork::generation(),
         }
     }
@@ -68,11 +68,11 @@ impl Scheduler {
     /// polls are over and no task is queued or registered. An ended task ignores wakes, so nothing is
     /// queued after that.
     pub(super) fn shut_down(&self) {
-        let threads = self.roster.close();
+        let threads = self.threads.close();
         self.registry.wake_all();
-        self.idle.rouse_all();
+        self.idle.wake_all();
 
-        if context::is_in_hook() || self.roster.started_this_thread() {
+        if context::is_in_hook() || self.threads.started_this_thread() {
             return;
         }
         for worker in threads {

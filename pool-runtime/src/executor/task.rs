@@ -90,7 +90,7 @@ impl Control {
     /// before the next poll, and `register` orders it for a task that was not registered.
     #[inline]
     fn is_cancelled(&self) -> bool {
-        self.state.load(Relaxed) & ABORTED != 0 || self.scheduler.roster.is_closed()
+        self.state.load(Relaxed) & ABORTED != 0 || self.scheduler.threads.is_closed()
     }
 
     #[inline]

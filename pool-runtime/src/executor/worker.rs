@@ -56,9 +56,9 @@ pub(super) fn run(scheduler: Arc<Scheduler>, index: usize) {
         return;
     }
     worker.queue.into_inner().close(&worker.scheduler.queues);
-    if worker.scheduler.roster.is_closed() {
+    if worker.scheduler.threads.is_closed() {
         // The others may be asleep, waiting for the tasks that this worker has ended.
-        worker.scheduler.idle.rouse_all();
+        worker.scheduler.idle.wake_all();
     }
 }
 
@@ -135,7 +135,7 @@ impl Worker {
             self.share_the_load(queue, polls);
         }
         loop {
-            if self.scheduler.roster.is_surplus(self.index) && self.try_retire(queue) {
+            if self.scheduler.threads.is_surplus(self.index) && self.try_retire(queue) {
                 return None;
             }
             if let Some(runnable) = queue.pop() {
@@ -169,7 +169,7 @@ impl Worker {
         while let Some(runnable) = queue.pop() {
             self.scheduler.inject(runnable);
         }
-        self.scheduler.roster.try_retire(self.index)
+        self.scheduler.threads.try_retire(self.index)
     }
 
     /// Searches and sleeps until there is a task, or a reason to leave.
@@ -198,7 +198,7 @@ impl Worker {
                     return Some(runnable);
                 }
             }
-            if round >= SEARCH_ROUNDS && !scheduler.idle.is_lone_lookout(scheduler.roster.target())
+            if round >= SEARCH_ROUNDS && !scheduler.idle.is_lone_lookout(scheduler.threads.target())
             {
                 break;
             }
@@ -215,22 +215,22 @@ impl Worker {
     }
 
     fn may_leave(&self) -> bool {
-        self.scheduler.roster.is_surplus(self.index) || self.is_finished()
+        self.scheduler.threads.is_surplus(self.index) || self.is_finished()
     }
 
     /// Whether the runtime has been dropped and no waiting task is left to cancel. Nobody leaves
     /// during an earlier poll, which may yet spawn a task and block until that one is cancelled.
     ///
     /// Of the last worker to acknowledge and the last to end a task, the registry's lock shows one
-    /// the other's deed. That worker leaves, and rouses the rest.
+    /// the other's deed. That worker leaves, and wakes the rest.
     fn is_finished(&self) -> bool {
-        let roster = &self.scheduler.roster;
-        if !roster.is_closed() {
+        let threads = &self.scheduler.threads;
+        if !threads.is_closed() {
             return false;
         }
         if !self.has_acknowledged_close.replace(true) {
-            roster.acknowledge_close();
+            threads.acknowledge_close();
         }
-        roster.all_have_acknowledged() && self.scheduler.registry.is_empty()
+        threads.all_have_acknowledged() && self.scheduler.registry.is_empty()
     }
 }

@@ -11,7 +11,7 @@ use super::{MAX_WORKERS, RuntimeError, lock, worker};
 use crate::base::os::affinity;
 
 thread_local! {
-    /// The `id` of the roster that started this thread, or 0. It lasts through the thread's exit.
+    /// The `id` of the `Threads` that started this thread, or 0. It lasts through the thread's exit.
     static STARTED_BY: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -22,33 +22,33 @@ pub(super) struct ThreadSettings {
     pub(super) cores: Vec<usize>,
 }
 
-pub(super) struct Roster {
+pub(super) struct Threads {
     id: usize,
     settings: ThreadSettings,
     /// One for each worker index ever used.
-    seats: Mutex<Vec<Seat>>,
-    /// Workers with a lower index stay. Written under `seats`; read without it, it is a hint.
+    entries: Mutex<Vec<Entry>>,
+    /// Workers with a lower index stay. Written under `entries`; read without it, it is a hint.
     target: AtomicUsize,
-    /// Set once, under `seats`, when the runtime is dropped.
+    /// Set once, under `entries`, when the runtime is dropped.
     closed: AtomicBool,
     /// After the close: the workers that may still be in a poll which began before it.
     unaware: AtomicUsize,
 }
 
 #[derive(Default)]
-struct Seat {
-    occupied: bool,
-    /// The last thread to take the seat. It has joined the one before, so joining it joins all.
+struct Entry {
+    running: bool,
+    /// The last thread to have the index. It has joined the one before, so joining it joins all.
     thread: Option<thread::JoinHandle<()>>,
 }
 
-impl Roster {
+impl Threads {
     pub(super) fn new(settings: ThreadSettings) -> Self {
         static NEXT_ID: AtomicUsize = AtomicUsize::new(1);
         Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
             settings,
-            seats: Mutex::default(),
+            entries: Mutex::default(),
             target: AtomicUsize::new(0),
             closed: AtomicBool::new(false),
             unaware: AtomicUsize::new(0),
@@ -78,21 +78,21 @@ impl Roster {
         STARTED_BY.get() == self.id
     }
 
-    /// Gives up seat `index` if its worker is still surplus.
+    /// Gives up `index` if its worker is still surplus.
     pub(super) fn try_retire(&self, index: usize) -> bool {
-        let mut seats = lock(&self.seats);
+        let mut entries = lock(&self.entries);
         let surplus = self.is_surplus(index);
-        seats[index].occupied = !surplus;
+        entries[index].running = !surplus;
         surplus
     }
 
     /// Marks the runtime as dropped, and returns the threads to join.
     pub(super) fn close(&self) -> Vec<thread::JoinHandle<()>> {
-        let mut seats = lock(&self.seats);
-        let workers = seats.iter().filter(|seat| seat.occupied).count();
+        let mut entries = lock(&self.entries);
+        let workers = entries.iter().filter(|entry| entry.running).count();
         self.unaware.store(workers, Relaxed);
         self.closed.store(true, Release);
-        let threads = seats.iter_mut().filter_map(|seat| seat.thread.take());
+        let threads = entries.iter_mut().filter_map(|entry| entry.thread.take());
         threads.collect()
     }
 
@@ -112,38 +112,38 @@ pub(super) fn resize(scheduler: &Arc<Scheduler>, count: usize) -> Result<(), Run
     if !(1..=MAX_WORKERS).contains(&count) {
         return Err(RuntimeError::WorkerCount(count));
     }
-    let roster = &scheduler.roster;
-    let mut seats = lock(&roster.seats);
-    if seats.len() < count {
-        seats.resize_with(count, Seat::default);
+    let threads = &scheduler.threads;
+    let mut entries = lock(&threads.entries);
+    if entries.len() < count {
+        entries.resize_with(count, Entry::default);
     }
-    let previous = roster.target.swap(count, Relaxed);
-    let started = (seats.iter_mut().take(count).enumerate())
-        .filter(|(_, seat)| !seat.occupied)
-        .try_for_each(|(index, seat)| start(scheduler, index, seat));
+    let previous = threads.target.swap(count, Relaxed);
+    let started = (entries.iter_mut().take(count).enumerate())
+        .filter(|(_, entry)| !entry.running)
+        .try_for_each(|(index, entry)| start(scheduler, index, entry));
     if started.is_err() {
-        roster.target.store(previous, Relaxed);
+        threads.target.store(previous, Relaxed);
     }
-    drop(seats);
+    drop(entries);
     // A surplus worker may be asleep.
-    scheduler.idle.rouse_all();
+    scheduler.idle.wake_all();
     started.map_err(RuntimeError::ThreadStart)
 }
 
-fn start(scheduler: &Arc<Scheduler>, index: usize, seat: &mut Seat) -> io::Result<()> {
-    let settings = &scheduler.roster.settings;
+fn start(scheduler: &Arc<Scheduler>, index: usize, entry: &mut Entry) -> io::Result<()> {
+    let settings = &scheduler.threads.settings;
     let mut builder = thread::Builder::new().name(format!("{}-{index}", settings.name));
     if let Some(bytes) = settings.stack_size {
         builder = builder.stack_size(bytes);
     }
     let core = settings.cores.iter().copied().cycle().nth(index);
     let scheduler = Arc::clone(scheduler);
-    // Shared, so that the seat gets it back if the thread does not start.
-    let predecessor = Arc::new(Mutex::new(seat.thread.take()));
+    // Shared, so that the entry gets it back if the thread does not start.
+    let predecessor = Arc::new(Mutex::new(entry.thread.take()));
     let to_join = Arc::clone(&predecessor);
 
     let started = builder.spawn(move || {
-        STARTED_BY.set(scheduler.roster.id);
+        STARTED_BY.set(scheduler.threads.id);
         if !core.is_some_and(affinity::pin_to) {
             affinity::widen();
         }
@@ -155,12 +155,12 @@ fn start(scheduler: &Arc<Scheduler>, index: usize, seat: &mut Seat) -> io::Resul
     });
     match started {
         Ok(thread) => {
-            seat.occupied = true;
-            seat.thread = Some(thread);
+            entry.running = true;
+            entry.thread = Some(thread);
             Ok(())
         }
         Err(error) => {
-            seat.thread = lock(&predecessor).take();
+            entry.thread = lock(&predecessor).take();
             Err(error)
         }
     }
