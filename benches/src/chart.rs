@@ -50,15 +50,6 @@ pub fn bars(title: &str, panels: &[Panel]) -> String {
     svg.finish(title, top - ROW)
 }
 
-/// An axis of a line chart. Its range follows the data.
-#[derive(Clone, Copy, Debug)]
-pub enum Axis<'a> {
-    /// Evenly spaced from zero, with this label.
-    Linear(&'a str),
-    /// In powers of ten, with this label. Values must be positive.
-    Log(&'a str),
-}
-
 /// One line of a line chart.
 #[derive(Debug)]
 pub struct Series {
@@ -68,12 +59,13 @@ pub struct Series {
     pub points: Vec<(f64, f64)>,
 }
 
-/// Draws lines, with a legend below them. The first takes ebbpool's colour.
-pub fn lines(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series]) -> String {
+/// Draws lines on axes that start at zero, with a legend below them.
+/// The first takes ebbpool's colour.
+pub fn lines(title: &str, x_label: &str, y_label: &str, series: &[Series]) -> String {
     let (left, right, top, bottom) = (84.0, WIDTH - 44.0, 48.0, 300.0);
     let points = || series.iter().flat_map(|line| &line.points);
-    let x = Scale::fit(x, points().map(|point| point.0), left, right);
-    let y = Scale::fit(y, points().map(|point| point.1), bottom, top);
+    let x = Scale::fit(points().map(|point| point.0), left, right);
+    let y = Scale::fit(points().map(|point| point.1), bottom, top);
     let middle = r#"text-anchor="middle""#;
     let mut svg = Svg::default();
     for &tick in &x.ticks {
@@ -87,9 +79,9 @@ pub fn lines(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series]) -> String
         let end = r#"text-anchor="end""#;
         svg.text(left - 8.0, at + 4.0, end, &tick_label(tick));
     }
-    svg.text((left + right) / 2.0, bottom + 38.0, middle, x.label());
+    svg.text((left + right) / 2.0, bottom + 38.0, middle, x_label);
     let upright = format!(r#"{middle} transform="rotate(-90)""#);
-    svg.text(-(top + bottom) / 2.0, 22.0, &upright, y.label());
+    svg.text(-(top + bottom) / 2.0, 22.0, &upright, y_label);
 
     let mut legend = bottom + 44.0;
     for (index, line) in series.iter().enumerate() {
@@ -107,53 +99,26 @@ pub fn lines(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series]) -> String
 }
 
 /// Maps an axis's values onto the page.
-struct Scale<'a> {
-    axis: Axis<'a>,
+struct Scale {
     ticks: Vec<f64>,
     from: f64,
     to: f64,
 }
 
-impl<'a> Scale<'a> {
-    fn fit(axis: Axis<'a>, values: impl Iterator<Item = f64>, from: f64, to: f64) -> Self {
-        let (low, high) = values.fold((f64::MAX, 1e-9_f64), |(low, high), value| {
-            (low.min(value), high.max(value))
-        });
-        let ticks = match axis {
-            Axis::Linear(_) => {
-                let decade = 10_f64.powf((high / 8.0).log10().floor());
-                let mut steps = [1.0, 2.0, 5.0].into_iter().map(|step| step * decade);
-                let step = steps.find(|step| high / step <= 8.0);
-                let step = step.unwrap_or(10.0 * decade);
-                let last = (high / step).ceil() as u32;
-                (0..=last).map(|tick| f64::from(tick) * step).collect()
-            }
-            Axis::Log(_) => {
-                let first = low.clamp(1e-9, high).log10().floor() as i32;
-                let last = (high.log10().ceil() as i32).max(first + 1);
-                (first..=last).map(|power| 10_f64.powi(power)).collect()
-            }
-        };
-        Self {
-            axis,
-            ticks,
-            from,
-            to,
-        }
-    }
-
-    fn label(&self) -> &'a str {
-        let (Axis::Linear(label) | Axis::Log(label)) = self.axis;
-        label
+impl Scale {
+    fn fit(values: impl Iterator<Item = f64>, from: f64, to: f64) -> Self {
+        let high = values.fold(1e-9, f64::max);
+        let decade = 10_f64.powf((high / 8.0).log10().floor());
+        let mut steps = [1.0, 2.0, 5.0].into_iter().map(|step| step * decade);
+        let step = steps.find(|step| high / step <= 8.0);
+        let step = step.unwrap_or(10.0 * decade);
+        let last = (high / step).ceil() as u32;
+        let ticks = (0..=last).map(|tick| f64::from(tick) * step).collect();
+        Self { ticks, from, to }
     }
 
     fn place(&self, value: f64) -> f64 {
-        let (low, high) = (self.ticks[0], self.ticks[self.ticks.len() - 1]);
-        let share = match self.axis {
-            Axis::Linear(_) => value / high,
-            Axis::Log(_) => (value.max(low) / low).ln() / (high / low).ln(),
-        };
-        self.from + share * (self.to - self.from)
+        self.from + value / self.ticks[self.ticks.len() - 1] * (self.to - self.from)
     }
 }
 
@@ -228,12 +193,9 @@ mod tests {
 
     #[test]
     fn scales_cover_their_values() {
-        let linear = Scale::fit(Axis::Linear(""), [3.0, 1030.0].into_iter(), 0.0, 120.0);
+        let linear = Scale::fit([3.0, 1030.0].into_iter(), 0.0, 120.0);
         assert_eq!(linear.ticks.last(), Some(&1200.0));
         assert_eq!(linear.place(600.0), 60.0);
-        let log = Scale::fit(Axis::Log(""), [3.0, 70.0].into_iter(), 100.0, 0.0);
-        assert_eq!(log.ticks, [1.0, 10.0, 100.0]);
-        assert!((log.place(10.0) - 50.0).abs() < 1e-9);
     }
 
     #[test]

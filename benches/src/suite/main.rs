@@ -167,7 +167,7 @@ fn run(mut options: Options) -> Result<()> {
     }
     if writes {
         page::write(&runner, &reports)?;
-        println!("Wrote docs/performance.md, its charts and the README's headline.");
+        println!("Wrote docs/performance.md, its chart and the README's headline.");
     }
     Ok(())
 }

@@ -91,6 +91,16 @@ fn is_go_pause(&(who, case): &(Contender, Case)) -> bool {
 pub struct Results(Vec<((Contender, Case), Samples)>);
 
 impl Results {
+    /// The contenders that ran, in their order.
+    pub fn contenders(&self) -> Vec<Contender> {
+        distinct(self.0.iter().map(|((who, _), _)| *who))
+    }
+
+    /// The cases that ran, in their order.
+    pub fn cases(&self) -> Vec<Case> {
+        distinct(self.0.iter().map(|((_, case), _)| *case))
+    }
+
     pub fn all(&self, who: Contender, case: Case, name: &str) -> Vec<f64> {
         let entries = self.0.iter().filter(|(entry, _)| *entry == (who, case));
         let samples = entries.flat_map(|(_, samples)| samples);
@@ -137,6 +147,16 @@ impl Results {
             _ => who.obstacle(case.workload).unwrap_or(SKIPPED).to_owned(),
         }
     }
+}
+
+fn distinct<T: PartialEq>(values: impl Iterator<Item = T>) -> Vec<T> {
+    let mut seen = Vec::new();
+    for value in values {
+        if !seen.contains(&value) {
+            seen.push(value);
+        }
+    }
+    seen
 }
 
 pub const SKIPPED: &str = "skipped";

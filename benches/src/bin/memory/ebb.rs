@@ -1,7 +1,7 @@
 //! Resident memory through a burst and the idle time after it. Each case has a process of its own.
 
 use ebbpool::{Pool, runtime};
-use ebbpool_bench::chart::{self, Axis, Series};
+use ebbpool_bench::chart::{self, Series};
 use ebbpool_bench::document::{Table, whole};
 use std::hint::black_box;
 use std::process::{Command, Stdio};
@@ -80,8 +80,8 @@ pub fn measure() -> io::Result<(Table, String)> {
     }
     let plot = chart::lines(
         "A burst of 1 GiB in 16 KiB buffers, then idle, with a period of 1 s",
-        Axis::Linear("seconds"),
-        Axis::Linear("resident memory, MiB"),
+        "seconds",
+        "resident memory, MiB",
         &lines[..2],
     );
     Ok((table, plot))

@@ -147,6 +147,7 @@ impl<const N: usize> Source<N> for Go112<Object<N>> {
 pub struct ThreadLocal;
 
 thread_local! {
+    static OBJECTS: RefCell<Vec<Object<64>>> = const { RefCell::new(Vec::new()) };
     static INTEGERS: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -159,41 +160,28 @@ pub fn with_list<T, R>(
     list.try_with(|list| work(&mut list.borrow_mut())).unwrap()
 }
 
-/// A thread-local cannot be generic, so each size has its own.
-macro_rules! thread_local_source {
-    ($list:ident, $size:literal) => {
-        thread_local! {
-            static $list: RefCell<Vec<Object<$size>>> = const { RefCell::new(Vec::new()) };
-        }
+impl Source<64> for ThreadLocal {
+    type Held<'a> = Object<64>;
 
-        impl Source<$size> for ThreadLocal {
-            type Held<'a> = Object<$size>;
+    fn create(_: usize) -> Self {
+        Self
+    }
 
-            fn create(_: usize) -> Self {
-                Self
-            }
+    #[inline(always)]
+    fn get(&self) -> Self::Held<'_> {
+        with_list(&OBJECTS, Vec::pop).unwrap_or_else(construct)
+    }
 
-            #[inline(always)]
-            fn get(&self) -> Self::Held<'_> {
-                with_list(&$list, Vec::pop).unwrap_or_else(construct)
-            }
+    #[inline(always)]
+    fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; 64]> {
+        held
+    }
 
-            #[inline(always)]
-            fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; $size]> {
-                held
-            }
-
-            #[inline(always)]
-            fn put<'a>(&'a self, held: Self::Held<'a>) {
-                with_list(&$list, |objects| objects.push(held));
-            }
-        }
-    };
+    #[inline(always)]
+    fn put<'a>(&'a self, held: Self::Held<'a>) {
+        with_list(&OBJECTS, |objects| objects.push(held));
+    }
 }
-
-thread_local_source!(SMALL, 64);
-thread_local_source!(MEDIUM, 4096);
-thread_local_source!(LARGE, 65536);
 
 impl Store<u64> for ThreadLocal {
     #[inline(always)]

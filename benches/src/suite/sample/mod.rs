@@ -24,14 +24,12 @@ use ebbpool::runtime::{self, Barrier};
 use ebbpool_bench::heap::Counter;
 use ebbpool_bench::object::Object;
 use mimalloc::MiMalloc;
-use poolshark::IsoPoolable;
 
 use crate::case::{Case, Contender, Workload};
 use allocators::Allocator;
 use baselines::{Go112, MutexVec, NoPool, ThreadLocal};
-use peers::{Boxed, Linear, ObjectPool, Opool, Regex, SharkGlobal, SharkLocal, SpinLock, Swimmer};
+use peers::{Linear, ObjectPool, Opool, Regex, SharkGlobal, SharkLocal, SpinLock, Swimmer};
 use pools::{Leased, Limited};
-use throughput::Source;
 
 pub use calls::ARRAY;
 pub use reset::BUFFER;
@@ -78,7 +76,7 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
         Workload::Crowd => crowd::run(case.threads, budget),
         Workload::Cycle | Workload::Burst | Workload::HandOff => match case.size {
             64 if who == Contender::Channel => throughput::run::<NoPool, 8>(case, budget),
-            64 => with_objects::<64>(who, case, budget),
+            64 => with_small_objects(who, case, budget),
             4096 => with_objects::<4096>(who, case, budget),
             65536 => with_objects::<65536>(who, case, budget),
             size => panic!("no objects of {size} bytes are compiled in"),
@@ -98,14 +96,10 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
     }
 }
 
-fn with_objects<const N: usize>(who: Contender, case: Case, budget: Duration)
-where
-    ThreadLocal: Source<N>,
-    Boxed<N>: IsoPoolable,
-{
+fn with_small_objects(who: Contender, case: Case, budget: Duration) {
     use throughput::run;
+    const N: usize = 64;
     let run = match who {
-        Contender::Ebbpool | Contender::Fence => run::<Pool<Object<N>>, N>,
         Contender::Lease => run::<Leased<N>, N>,
         Contender::CountLimit => run::<Limited<N, false>, N>,
         Contender::ByteLimit => run::<Limited<N, true>, N>,
@@ -118,15 +112,25 @@ where
         Contender::Regex => run::<Regex<N>, N>,
         Contender::Swimmer => run::<Swimmer<N>, N>,
         Contender::SharkLocal => run::<SharkLocal, N>,
-        Contender::SharkGlobal => run::<SharkGlobal<N>, N>,
-        Contender::Zeropool => run::<zeropool::ZeroPool, N>,
+        Contender::SharkGlobal => run::<SharkGlobal, N>,
         Contender::MutexVec => run::<MutexVec<Object<N>>, N>,
         Contender::Go112 => run::<Go112<Object<N>>, N>,
+        Contender::ThreadLocal => run::<ThreadLocal, N>,
+        _ => return with_objects::<N>(who, case, budget),
+    };
+    run(case, budget);
+}
+
+/// The contenders that are measured at every size.
+fn with_objects<const N: usize>(who: Contender, case: Case, budget: Duration) {
+    use throughput::run;
+    let run = match who {
+        Contender::Ebbpool | Contender::Fence => run::<Pool<Object<N>>, N>,
+        Contender::Zeropool => run::<zeropool::ZeroPool, N>,
         Contender::Malloc => run::<Allocator<System, false>, N>,
         Contender::MallocZeroed => run::<Allocator<System, true>, N>,
         Contender::Mimalloc => run::<Allocator<MiMalloc, false>, N>,
         Contender::MimallocZeroed => run::<Allocator<MiMalloc, true>, N>,
-        Contender::ThreadLocal => run::<ThreadLocal, N>,
         _ => panic!("{who:?} does not take part in {case:?}"),
     };
     run(case, budget);

@@ -188,9 +188,9 @@ impl<const N: usize> Source<N> for Swimmer<N> {
 }
 
 /// An object for poolshark, which asks it to implement two traits.
-pub struct Boxed<const N: usize>(Object<N>);
+pub struct Boxed(Object<64>);
 
-impl<const N: usize> Poolable for Boxed<N> {
+impl Poolable for Boxed {
     fn empty() -> Self {
         Self(construct())
     }
@@ -205,27 +205,14 @@ impl<const N: usize> Poolable for Boxed<N> {
 }
 
 // SAFETY: no other type has the id of this place in the source.
-unsafe impl IsoPoolable for Boxed<64> {
-    const DISCRIMINANT: Option<Discriminant> = Discriminant::new(location_id!());
-}
-
-// SAFETY: as above.
-unsafe impl IsoPoolable for Boxed<4096> {
-    const DISCRIMINANT: Option<Discriminant> = Discriminant::new(location_id!());
-}
-
-// SAFETY: as above.
-unsafe impl IsoPoolable for Boxed<65536> {
+unsafe impl IsoPoolable for Boxed {
     const DISCRIMINANT: Option<Discriminant> = Discriminant::new(location_id!());
 }
 
 pub struct SharkLocal;
 
-impl<const N: usize> Source<N> for SharkLocal
-where
-    Boxed<N>: IsoPoolable,
-{
-    type Held<'a> = LPooled<Boxed<N>>;
+impl Source<64> for SharkLocal {
+    type Held<'a> = LPooled<Boxed>;
 
     fn create(_: usize) -> Self {
         Self
@@ -237,15 +224,15 @@ where
     }
 
     #[inline(always)]
-    fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; N]> {
+    fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; 64]> {
         &mut held.0
     }
 }
 
-pub type SharkGlobal<const N: usize> = poolshark::global::Pool<Boxed<N>>;
+pub type SharkGlobal = poolshark::global::Pool<Boxed>;
 
-impl<const N: usize> Source<N> for SharkGlobal<N> {
-    type Held<'a> = GPooled<Boxed<N>>;
+impl Source<64> for SharkGlobal {
+    type Held<'a> = GPooled<Boxed>;
 
     fn create(_: usize) -> Self {
         Self::new(CAPACITY, 1)
@@ -257,7 +244,7 @@ impl<const N: usize> Source<N> for SharkGlobal<N> {
     }
 
     #[inline(always)]
-    fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; N]> {
+    fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; 64]> {
         &mut held.0
     }
 }

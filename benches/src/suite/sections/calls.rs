@@ -21,7 +21,7 @@ pub fn by_value(runner: &Runner) -> Result<Report> {
             format!("`[u8; {}]`", case.size)
         }),
         targets: vec![Target::ratio(what, lease, copy, AtMost(5.0))],
-        ..Report::default()
+        results,
     })
 }
 
@@ -42,6 +42,6 @@ pub fn new_pool(runner: &Runner) -> Result<Report> {
             ),
             Target::count(format!("{WHAT}: bytes allocated"), bytes, Below(1024.0)),
         ],
-        ..Report::default()
+        results,
     })
 }

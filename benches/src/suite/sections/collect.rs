@@ -1,10 +1,9 @@
 //! The pause, the whole `collect()` call, and what a collect makes a program construct again.
 
 use anyhow::Result;
-use ebbpool_bench::chart::{self, Axis};
 use ebbpool_bench::document::{Table, whole};
 
-use super::{Report, series};
+use super::Report;
 use crate::case::Case;
 use crate::case::Contender::{self, Ebbpool, Go, Go112, Go112Deferred};
 use crate::case::Workload::{PauseControl, PauseIdlePools, PauseObjects, PausePools, Refill};
@@ -14,7 +13,6 @@ use crate::target::Target;
 
 /// What Go's `BenchmarkPoolSTW` pools.
 const OBJECTS: usize = 100_000;
-const PAUSE_AXIS: Axis = Axis::Log("median pause, µs");
 
 pub fn by_objects(runner: &Runner) -> Result<Report> {
     let cases = [1000, 10_000, OBJECTS, 1_000_000].map(|objects| PauseObjects.with(0, objects));
@@ -55,15 +53,6 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
         },
     );
 
-    let line = |who: Contender| {
-        series(who.label(), &cases, |case| {
-            Some((case.size, pause(who, case)?))
-        })
-    };
-    let mut lines: Vec<_> = designs.into_iter().chain([Go]).filter_map(line).collect();
-    lines.extend(series("control, one object pooled", &cases, |case| {
-        Some((case.size, pause(Ebbpool, control(case))?))
-    }));
     let ours = || cases.iter().filter_map(|&case| pause(Ebbpool, case));
     let shorter = |who: Contender, bound| {
         let what = format!(
@@ -74,12 +63,6 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
     };
     Ok(Report {
         text: table.to_string(),
-        chart: Some(chart::lines(
-            "The pause, by cached objects",
-            Axis::Log("objects"),
-            PAUSE_AXIS,
-            &lines,
-        )),
         targets: vec![
             Target::ratio(
                 "pause is flat from 1,000 to 1,000,000 objects: longest over shortest",
@@ -97,7 +80,7 @@ pub fn by_objects(runner: &Runner) -> Result<Report> {
             shorter(Go112Deferred, AtLeast(38.0)),
             shorter(Go, Above(1.0)),
         ],
-        ..Report::default()
+        results,
     })
 }
 
@@ -120,15 +103,8 @@ pub fn by_pools(runner: &Runner) -> Result<Report> {
     }
     let pause = |case| median(case, "pause");
     let per_pool = |case: Case| Some(pause(case)? / case.size as f64);
-    let line = series("ebbpool", &in_use, |case| Some((case.size, pause(case)?)));
     Ok(Report {
         text: table.to_string(),
-        chart: Some(chart::lines(
-            "The pause, by pools in use",
-            Axis::Log("pools"),
-            PAUSE_AXIS,
-            line.as_slice(),
-        )),
         targets: vec![
             Target::ratio(
                 "pause is linear in pools: cost per pool at 10,000 over that at 1,000",
@@ -143,7 +119,7 @@ pub fn by_pools(runner: &Runner) -> Result<Report> {
                 AtMost(1.5),
             ),
         ],
-        ..Report::default()
+        results,
     })
 }
 
@@ -171,7 +147,8 @@ pub fn by_busy_threads(runner: &Runner) -> Result<Report> {
     }
     Ok(Report {
         text: table.to_string(),
-        ..Report::default()
+        targets: Vec::new(),
+        results,
     })
 }
 
@@ -188,6 +165,6 @@ pub fn refill(runner: &Runner) -> Result<Report> {
     Ok(Report {
         text: table.to_string(),
         targets: vec![Target::count(what, most, AtMost(0.0))],
-        ..Report::default()
+        results,
     })
 }

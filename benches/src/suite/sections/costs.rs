@@ -35,7 +35,7 @@ fn beside_plain(
     Ok(Report {
         text,
         targets,
-        ..Report::default()
+        results,
     })
 }
 
@@ -71,7 +71,7 @@ pub fn fence(runner: &Runner) -> Result<Report> {
     Ok(Report {
         text: times(runner, &results, &contenders, &cases, title),
         targets: vec![target(cases[0], 0.65), target(cases[2], 1.1)],
-        ..Report::default()
+        results,
     })
 }
 
@@ -94,7 +94,7 @@ pub fn crowd(runner: &Runner) -> Result<Report> {
     Ok(Report {
         text: table.to_string(),
         targets: vec![Target::ratio(what, crowded, alone, Bound::AtMost(2.0))],
-        ..Report::default()
+        results,
     })
 }
 
@@ -118,6 +118,7 @@ pub fn overhead(runner: &Runner) -> Result<Report> {
     }
     Ok(Report {
         text: table.to_string(),
-        ..Report::default()
+        targets: Vec::new(),
+        results,
     })
 }

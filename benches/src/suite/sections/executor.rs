@@ -21,26 +21,27 @@ pub fn executor(runner: &Runner) -> Result<Report> {
     let contenders = [Ebbpool, Tokio, AsyncExecutor];
     let mut table = Table::new(["ns"].into_iter().chain(contenders.map(|who| who.label())));
     let mut targets = Vec::new();
-    for (name, workload, size) in WORKLOADS {
-        let cases = [1, 2].map(|workers| workload.with(workers, size));
-        let results = runner.measure(&contenders, &cases)?;
-        for case in cases {
-            let name = format!("{name}, {}", counted(case.threads, "worker"));
-            let cells = contenders.map(|who| results.cell(who, case));
-            table.row([&name].into_iter().chain(&cells));
-            targets.push(Target::ratio(
-                format!("{name}: speed over the faster other executor"),
-                results
-                    .best(&[Tokio, AsyncExecutor], case)
-                    .map(|best| best.1),
-                results.time(Ebbpool, case),
-                Bound::AtLeast(1.0),
-            ));
-        }
+    let on_workers = |(name, workload, size): (&'static str, Workload, usize)| {
+        [1, 2].map(|workers| (name, workload.with(workers, size)))
+    };
+    let (names, cases): (Vec<_>, Vec<_>) = WORKLOADS.into_iter().flat_map(on_workers).unzip();
+    let results = runner.measure(&contenders, &cases)?;
+    for (name, case) in names.into_iter().zip(cases) {
+        let name = format!("{name}, {}", counted(case.threads, "worker"));
+        let cells = contenders.map(|who| results.cell(who, case));
+        table.row([&name].into_iter().chain(&cells));
+        targets.push(Target::ratio(
+            format!("{name}: speed over the faster other executor"),
+            results
+                .best(&[Tokio, AsyncExecutor], case)
+                .map(|best| best.1),
+            results.time(Ebbpool, case),
+            Bound::AtLeast(1.0),
+        ));
     }
     Ok(Report {
         text: table.to_string(),
         targets,
-        ..Report::default()
+        results,
     })
 }

@@ -1,20 +1,25 @@
 //! The cost of a miss as idle threads are added.
 
 use anyhow::Result;
-use ebbpool_bench::chart::{self, Axis};
 use ebbpool_bench::document::{Table, whole};
 
-use super::{Report, series};
+use super::Report;
 use crate::case::Case;
-use crate::case::Contender::{self, Ebbpool, Go};
+use crate::case::Contender::{Ebbpool, Go};
 use crate::case::Workload::{Miss, MissAfterWork};
 use crate::runner::Runner;
 use crate::target::{Bound, Target};
 
 pub fn miss(runner: &Runner) -> Result<Report> {
-    let curve = [0, 8, 64, 512, 4096].map(|idle| Miss.with(1, idle));
     let (alone, crowded, pair) = (Miss.with(1, 0), Miss.with(1, 512), Miss.with(2, 512));
-    let cases = [&curve[..], &[pair]].concat();
+    let cases = [
+        alone,
+        Miss.with(1, 8),
+        Miss.with(1, 64),
+        crowded,
+        Miss.with(1, 4096),
+        pair,
+    ];
     let after_work = |case: Case| MissAfterWork.with(case.threads, case.size);
     let row = |case: Case| [(Ebbpool, case), (Ebbpool, after_work(case)), (Go, case)];
     let results = runner.measure_each(cases.iter().copied().flat_map(row).collect())?;
@@ -31,20 +36,9 @@ pub fn miss(runner: &Runner) -> Result<Report> {
         let cells = row(case).map(|(who, case)| results.cell(who, case));
         table.row(counts.into_iter().chain(cells));
     }
-    let line = |who: Contender| {
-        series(who.label(), &curve, |case| {
-            Some((case.size + 1, results.time(who, case)?))
-        })
-    };
-    let lines: Vec<_> = [Ebbpool, Go].into_iter().filter_map(line).collect();
-    let (x, y) = (
-        Axis::Log("threads, all but one idle"),
-        Axis::Log("ns per miss"),
-    );
     let time = |case| results.time(Ebbpool, case);
     Ok(Report {
         text: table.to_string(),
-        chart: Some(chart::lines("A miss on an empty pool", x, y, &lines)),
         targets: vec![
             Target::ratio(
                 "miss: time with 512 idle threads over that with none",
@@ -65,6 +59,6 @@ pub fn miss(runner: &Runner) -> Result<Report> {
                 Bound::AtMost(1.5),
             ),
         ],
-        ..Report::default()
+        results,
     })
 }

@@ -1,4 +1,4 @@
-//! The sections of the performance page: what each measures, shows and is held to.
+//! The sections of a run: what each measures, shows and is held to.
 
 mod calls;
 mod collect;
@@ -8,16 +8,13 @@ mod miss;
 mod peers;
 
 use anyhow::Result;
-use ebbpool_bench::chart::Series;
 use ebbpool_bench::document::Table;
 
 use crate::case::{Case, Contender};
 use crate::runner::{Results, Runner};
 use crate::target::Target;
 
-pub use peers::HEADLINE;
-
-/// A name, for the command line and the page's marks, and the code that measures it.
+/// A name, for the command line, and the code that measures it.
 pub type Section = (&'static str, fn(&Runner) -> Result<Report>);
 
 pub const ALL: [Section; 20] = [
@@ -43,23 +40,19 @@ pub const ALL: [Section; 20] = [
     ("overhead", costs::overhead),
 ];
 
-#[derive(Default)]
 pub struct Report {
-    /// Markdown.
+    /// Markdown, for the terminal.
     pub text: String,
-    /// SVG.
-    pub chart: Option<String>,
     pub targets: Vec<Target>,
-    /// Rows for the README, under [`HEADLINE`].
-    pub headline: Vec<Vec<String>>,
+    pub results: Results,
 }
 
-fn counted(count: usize, noun: &str) -> String {
+pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Such as "cycle, 2 threads".
-fn title(case: Case) -> String {
+pub fn title(case: Case) -> String {
     format!(
         "{}, {}",
         case.workload.name(),
@@ -82,18 +75,4 @@ fn times(
         table.row([who.label().to_owned()].into_iter().chain(cells));
     }
     table.to_string()
-}
-
-/// A line through `point` of each case that has one, or `None` if none has.
-fn series(
-    name: &str,
-    cases: &[Case],
-    point: impl Fn(Case) -> Option<(usize, f64)>,
-) -> Option<Series> {
-    let points = cases.iter().filter_map(|&case| point(case));
-    let points: Vec<_> = points.map(|(x, y)| (x as f64, y)).collect();
-    (!points.is_empty()).then(|| Series {
-        name: name.to_owned(),
-        points,
-    })
 }
