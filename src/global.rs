@@ -72,6 +72,10 @@ unsafe impl Scheduler for Global {
     fn pool_in_use() {
         embed::arm();
     }
+
+    fn object_dropped() {
+        embed::object_dropped();
+    }
 }
 
 // SAFETY: the runtime keeps out every pin, and `rotate` runs in one.

@@ -12,6 +12,7 @@ use crate::world::{Holder, WORLD, barrier, brief, fork};
 use crate::{CollectError, Stopped};
 
 pub use crate::pacer::arm;
+pub use crate::pacer::trim::object_dropped;
 
 /// Runs `f` pinned, with the index of this thread's processor, which no other thread has meanwhile.
 ///
@@ -120,6 +121,8 @@ pub fn heavy_barrier() -> bool {
 ///
 /// A hook is known by its type, so it must be a function or a closure that captures nothing. Anything
 /// else, a function pointer included, does not compile.
+///
+/// Its deferred work leads to a [trim](crate::set_trim) only if it calls [`object_dropped`].
 pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: F) {
     const { assert!(size_of::<F>() == 0, "the hook must capture nothing") };
     hooks::append(Some(TypeId::of::<F>()), hook);

@@ -11,6 +11,8 @@
 //! |---|---|---|
 //! | `EBBPOOL_WORKERS` | executor threads | `available_parallelism()` |
 //! | `EBBPOOL_AUTO_COLLECT` | `off`, or a period such as `100ms`, `10s` | `10s` |
+//! | `EBBPOOL_PRESSURE` | `on`, `off` | `on` |
+//! | `EBBPOOL_TRIM` | `on`, `off` | `on` |
 //! | `EBBPOOL_BARRIER` | `auto`, `fence` | `auto` |
 //!
 //! Code overrides the environment. An unusable value gives one line on stderr, and the default
@@ -28,17 +30,19 @@ mod pacer;
 #[cfg(feature = "executor")]
 mod executor;
 
+mod cleanup;
 pub mod embed;
 mod stats;
 
-pub use collect::hooks::{Stopped, register_cleanup};
+pub use cleanup::register_cleanup;
+pub use collect::hooks::Stopped;
 pub use collect::{CollectError, collect, try_collect};
 #[cfg(feature = "executor")]
 pub use executor::{
     Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, set_workers, spawn, workers,
     yield_now,
 };
-pub use pacer::{PacedAlloc, auto_collect, set_auto_collect};
+pub use pacer::{PacedAlloc, auto_collect, set_auto_collect, set_pressure, set_trim, stop_pacer};
 pub use stats::{Stats, stats};
 pub use world::barrier::{Barrier, BarrierError, set_barrier};
 pub use world::pin::{ProcPin, proc_pin, proc_unpin};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::collect::counters::{self, Cause, cycles};
+use crate::pacer::trim;
 use crate::world::WORLD;
 use crate::world::barrier::{self, Barrier};
 
@@ -22,6 +23,10 @@ pub struct Stats {
     pub last_pause: Duration,
     /// The longest pause so far, counting attempts that gave up on a long pin.
     pub longest_pause: Duration,
+    /// The calls of `malloc_trim` so far. See [`set_trim`](crate::set_trim).
+    pub trims: u64,
+    /// The longest of them. Another thread's `malloc` may have waited for as long.
+    pub longest_trim: Duration,
     /// The processors that threads hold now.
     pub processors: usize,
     /// The barrier in use.
@@ -49,6 +54,8 @@ pub fn stats() -> Stats {
         pressure_cycles: cycles(Cause::Pressure),
         last_pause: counters::last_pause(),
         longest_pause: counters::longest_pause(),
+        trims: trim::calls(),
+        longest_trim: trim::longest_call(),
         processors: WORLD.processors.held().count(),
         barrier: barrier::settled(),
     }

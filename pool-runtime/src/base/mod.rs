@@ -9,6 +9,5 @@ pub(crate) mod sync;
 pub(crate) mod unwind;
 
 /// Whether `std::thread` can start a thread on this target.
-#[allow(dead_code, reason = "for the layers that start threads")]
 pub(crate) const HAS_THREADS: bool = !cfg!(target_family = "wasm")
     || cfg!(all(target_feature = "atomics", not(target_os = "unknown")));

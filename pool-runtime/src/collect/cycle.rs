@@ -19,8 +19,8 @@ pub(crate) struct Observer {
     pub(crate) stopped: fn(),
     /// The world runs again, but some hooks were skipped.
     pub(crate) cut_short: fn(),
-    /// The deferred work, which began at this time, is done.
-    pub(crate) released: fn(Instant),
+    /// The world runs again. This must call its argument, which does the deferred work.
+    pub(crate) release: fn(&mut dyn FnMut()),
 }
 
 pub(crate) static OBSERVER: Listener<Observer> = Listener::new();
@@ -164,11 +164,15 @@ impl Cycle {
             notify(|observer| (observer.cut_short)());
         }
         if completed || !self.stopped.deferred.is_empty() {
-            let began = Instant::now();
-            for work in self.stopped.deferred {
-                self.panics.extend(panic_of(work));
+            let mut run_deferred = || {
+                for work in self.stopped.deferred.drain(..) {
+                    self.panics.extend(panic_of(work));
+                }
+            };
+            match OBSERVER.get() {
+                Some(observer) => (observer.release)(&mut run_deferred),
+                None => run_deferred(),
             }
-            notify(|observer| (observer.released)(began));
         }
         let mut panics = self.panics.into_iter();
         let first = panics.next();

@@ -25,32 +25,6 @@ impl fmt::Debug for Stopped {
     }
 }
 
-/// Has every later collect call `hook` while the world is stopped, in order of registration.
-///
-/// A hook stays for the life of the process. Every pool user waits for it, so it should swap a few
-/// pointers and [`defer`](Stopped::defer) the rest. It must not wait for another thread, which may
-/// itself be waiting for the restart.
-///
-/// A hook may use pools and take pins, if it drops them before it returns. It cannot collect. If it
-/// panics, the cycle completes and the collect then resumes the panic.
-///
-/// # Examples
-///
-/// ```
-/// use std::sync::mpsc;
-///
-/// let (sender, cycles) = mpsc::channel();
-/// pool_runtime::register_cleanup(move |stopped| {
-///     let sender = sender.clone();
-///     stopped.defer(move || _ = sender.send("restarted"));
-/// });
-/// pool_runtime::collect();
-/// assert_eq!(cycles.try_recv(), Ok("restarted"));
-/// ```
-pub fn register_cleanup(hook: impl Fn(&mut Stopped) + Send + Sync + 'static) {
-    append(None, hook);
-}
-
 /// A node of a list that only grows. It takes no lock, so a hook may register another.
 pub(crate) struct Hook {
     pub(crate) run: Box<dyn Fn(&mut Stopped) + Send + Sync>,

@@ -8,7 +8,7 @@ use std::{io, thread};
 
 use super::scheduler::Scheduler;
 use super::{MAX_WORKERS, RuntimeError, lock, worker};
-use crate::base::os::affinity;
+use crate::base::os::{affinity, loader};
 
 thread_local! {
     /// The `id` of the `Threads` that started this thread, or 0. It lasts through the thread's exit.
@@ -142,6 +142,7 @@ fn start(scheduler: &Arc<Scheduler>, index: usize, entry: &mut Entry) -> io::Res
     let predecessor = Arc::new(Mutex::new(entry.thread.take()));
     let to_join = Arc::clone(&predecessor);
 
+    loader::stay_loaded();
     let started = builder.spawn(move || {
         STARTED_BY.set(scheduler.threads.id);
         if !core.is_some_and(affinity::pin_to) {

@@ -1,15 +1,15 @@
 //! The heap trigger: an allocator wrapper that estimates the live heap.
 //!
 //! The wrapper samples, so most small blocks touch no counter, even on a thread that has no slot in
-//! the [`Tally`]. Whether a block counts, and for how much, is a pure function of its address and size:
+//! the [`ShardedCounter`]. Whether a block counts, and for how much, is a pure function of its address and size:
 //! a free takes back exactly what the allocation added, on whichever thread, so there is no drift.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::tally::Tally;
-use crate::base::os::{bell, thread_key};
+use super::counter::ShardedCounter;
+use crate::base::os::{thread_key, wakeup};
 
 /// A block of this size or more counts as itself. A smaller one counts as a whole grain, with a
 /// chance in proportion to its size.
@@ -19,7 +19,7 @@ const GRAIN: usize = 256 << 10;
 const MIN_GROWTH: usize = 4 << 20;
 
 /// The sum of the weights of all live blocks.
-static LIVE: Tally = Tally::new();
+static LIVE: ShardedCounter = ShardedCounter::new();
 
 /// `LIVE` as [`rebase`] last saw it, and in the lowest bit, [`OUTGROWN`]. They share a word so that
 /// growth over an old baseline cannot mark a new one.
@@ -137,7 +137,7 @@ fn grow(weight: isize, percent: u32) {
     // Acquire pairs with `rebase`: an arming that set this baseline is seen below.
     let marked = BASELINE.compare_exchange(baseline, baseline | OUTGROWN, Acquire, Relaxed);
     if marked.is_ok() && super::is_armed() {
-        bell::ring_from_allocator();
+        wakeup::notify_from_allocator();
     }
 }
 
@@ -158,7 +158,7 @@ pub(super) fn has_outgrown() -> bool {
 
 /// Whether the pacer must look for growth, because the allocator cannot wake it on this system.
 pub(super) fn needs_polling() -> bool {
-    !bell::WAKES_FROM_ALLOCATOR && LIVE.total() != 0
+    !wakeup::WAKES_FROM_ALLOCATOR && LIVE.total() != 0
 }
 
 #[cfg(test)]

@@ -2,14 +2,16 @@
 //!
 //! The pacer is *armed* while something is held that a cycle should age. Each cycle disarms it, and
 //! whoever still holds something arms it again. Its thread starts at the first arming, and sleeps
-//! with no timer while it is disarmed.
+//! while it is disarmed, with no timer unless a [`trim`] has been put off.
 
+mod counter;
 mod heap;
 mod period;
+mod pressure;
 mod schedule;
-mod tally;
+mod switch;
 mod thread;
-mod trim;
+pub(crate) mod trim;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
@@ -17,12 +19,15 @@ use std::time::Duration;
 
 use crate::base::clock::Instant;
 use crate::base::fork::{self, PerProcess};
-use crate::base::os::bell;
+use crate::base::os::background::Thread;
+use crate::base::os::wakeup;
 use crate::base::sync::lock_std;
 use crate::collect::{self, Observer};
-use crate::world::current;
+use crate::world::{WORLD, barrier, current};
 
 pub use heap::PacedAlloc;
+pub use pressure::set_pressure;
+pub use trim::set_trim;
 
 /// Set under the lock of [`Control`], and cleared in the stopped phase. A pin that follows a cycle
 /// is ordered after that cycle's stopped phase, so a put never trusts an arming that is over.
@@ -31,15 +36,20 @@ static ARMED: AtomicBool = AtomicBool::new(false);
 /// Nothing is allocated under its lock, because an allocator may use a pool and so come back here.
 struct Control {
     thread: ThreadState,
+    /// The last thread, from when it has been set up until someone takes it to join it.
+    handle: Option<Thread>,
     armed_at: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum ThreadState {
+    /// There is none, or it has nothing left to do but exit.
     Absent,
-    /// It will look at `ARMED` again without being rung.
+    /// It has been asked for, and has yet to look at `ARMED`.
+    Starting,
+    /// It will look at `ARMED` again without being notified.
     Active,
-    /// It sleeps until the bell rings.
+    /// It sleeps until it is notified.
     Parked,
 }
 
@@ -48,6 +58,7 @@ fn control() -> MutexGuard<'static, Control> {
     let fresh = || {
         Mutex::new(Control {
             thread: ThreadState::Absent,
+            handle: None,
             armed_at: Instant::now(),
         })
     };
@@ -60,7 +71,8 @@ fn control() -> MutexGuard<'static, Control> {
 /// second collect. A period under a millisecond acts as one.
 ///
 /// `None` turns off all automatic collects, those for [heap growth](PacedAlloc) and memory pressure
-/// too. The pacer's thread then ends, after any cycle that it has begun.
+/// too. The pacer's thread then ends, after any cycle that it has begun; [`stop_pacer`] waits for
+/// that. On a target without threads they are always off, and under Miri they are off by default.
 ///
 /// # Panics
 ///
@@ -86,14 +98,62 @@ pub fn set_auto_collect(period: Option<Duration>) {
     let control = control();
     period::set(period);
     drop(control);
-    bell::ring();
-    rouse();
+    wakeup::notify();
+    unpark();
 }
 
 /// The period of automatic collects, or `None` if they are off. See [`set_auto_collect`].
 #[must_use]
 pub fn auto_collect() -> Option<Duration> {
     period::get()
+}
+
+/// Turns automatic collects off, and returns once the pacer's thread is gone.
+///
+/// It first finishes any cycle that it has begun. On Linux the kernel then no longer counts it, as
+/// `unshare(CLONE_NEWUSER)` requires. [`set_auto_collect`] starts a new one, and ends this wait.
+///
+/// Where the pacer could be waiting for the caller, this only turns it off: in a pin, in a cleanup
+/// hook, in a destructor or other work that a collect runs, and on the pacer's own thread. Anywhere
+/// else, do not hold a lock that a pooled object's destructor takes. On Windows, where a thread cannot
+/// start or exit during another's thread-local destructors, it waits only for the thread's work.
+///
+/// # Examples
+///
+/// ```
+/// use pool_runtime::{auto_collect, stop_pacer};
+///
+/// stop_pacer();
+/// assert_eq!(auto_collect(), None);
+/// ```
+pub fn stop_pacer() {
+    const POLL: Duration = Duration::from_micros(250);
+    /// Only one caller gets the handle, so the others wait here.
+    static JOINING: PerProcess<Mutex<()>> = PerProcess::new();
+
+    set_auto_collect(None);
+    if holds_up_world() || trim::is_releasing() || thread::is_current() {
+        return;
+    }
+    let _joining = lock_std(JOINING.get_or_init(Mutex::default));
+    let handle = loop {
+        let mut control = control();
+        match control.thread {
+            ThreadState::Absent => break control.handle.take(),
+            ThreadState::Starting if cfg!(windows) => return,
+            _ if period::get().is_some() => return,
+            _ => drop(control),
+        }
+        std::thread::sleep(POLL);
+    };
+    if let Some(handle) = handle {
+        handle.join();
+    }
+}
+
+/// Whether this thread is pinned or runs a cleanup hook, so that others may be waiting for it.
+fn holds_up_world() -> bool {
+    current::is_pinned() || current::held().is_some_and(|own| WORLD.is_stopper(own))
 }
 
 /// Tells the pacer that something is held which a cycle should age.
@@ -117,7 +177,7 @@ fn arm_now() {
         // What grew while nothing was held is no reason to collect.
         heap::rebase();
         drop(control);
-        rouse();
+        unpark();
     }
 }
 
@@ -132,16 +192,20 @@ static ARMED_IN: AtomicUsize = AtomicUsize::new(0);
 /// Asks the lower layers for their events. Before the first arming, none of them matters.
 fn listen() {
     ARMED_IN.store(fork::generation(), Relaxed);
+    observe_cycles();
+    current::ON_NEW_THREAD.set(&(resume as fn()));
+}
+
+pub(crate) fn observe_cycles() {
     collect::OBSERVER.set(&Observer {
         stopped: || ARMED.store(false, Relaxed),
         // The hooks that were skipped could not ask for another cycle.
         cut_short: arm,
-        released: |began| {
+        release: |work| {
+            trim::release(work);
             heap::rebase();
-            trim::after_release(began);
         },
     });
-    current::ON_NEW_THREAD.set(&(resume as fn()));
 }
 
 /// Starts a thread that is missing: after one failed to start, or in a child of `fork()`. That waits
@@ -152,18 +216,32 @@ fn resume() {
     if ARMED_IN.swap(generation, Relaxed) != generation {
         arm();
     }
-    rouse();
+    unpark();
 }
 
-/// Makes sure that an armed pacer that is not off has an active thread.
-fn rouse() {
-    if !is_armed() || period::get().is_none() {
+/// Makes sure that a pacer which has work and is not off has an active thread.
+fn unpark() {
+    if !is_armed() && !trim::is_owed() {
         return;
     }
-    let before = std::mem::replace(&mut control().thread, ThreadState::Active);
-    match before {
-        ThreadState::Absent => thread::start(),
-        ThreadState::Active => {}
-        ThreadState::Parked => bell::ring(),
+    if period::get().is_none() {
+        // No thread will do this in the background.
+        return barrier::upgrade();
+    }
+    let mut control = control();
+    match control.thread {
+        // Asked again under the lock, so that no thread starts once `stop_pacer` has found none.
+        ThreadState::Absent if period::get().is_some() => {
+            control.thread = ThreadState::Starting;
+            let predecessor = control.handle.take();
+            drop(control);
+            thread::start(predecessor);
+        }
+        ThreadState::Parked => {
+            control.thread = ThreadState::Active;
+            drop(control);
+            wakeup::notify();
+        }
+        _ => {}
     }
 }

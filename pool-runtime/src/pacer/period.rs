@@ -1,10 +1,10 @@
 //! The setting behind `EBBPOOL_AUTO_COLLECT`.
 
-use crate::base::settings;
+use crate::base::{HAS_THREADS, settings};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-const DEFAULT: Duration = Duration::from_secs(10);
+pub(super) const DEFAULT: Duration = Duration::from_secs(10);
 const VARIABLE: &str = "EBBPOOL_AUTO_COLLECT";
 const ACCEPTED: &str = "`off`, or a period above zero in ms, s, m or h, such as `100ms` or `10s`";
 
@@ -15,6 +15,9 @@ const UNREAD: u64 = u64::MAX;
 
 /// Only a call before the pacer's thread starts can allocate.
 pub(super) fn get() -> Option<Duration> {
+    if !HAS_THREADS {
+        return None;
+    }
     if NANOS.load(Relaxed) == UNREAD {
         read_environment();
     }
@@ -38,7 +41,9 @@ fn read_environment() {
     } else {
         settings::read(VARIABLE, ACCEPTED, parse)
     };
-    let nanos = encode(period.unwrap_or(Some(DEFAULT)));
+    // Miri fails a program that exits while a thread runs.
+    let default = (!cfg!(miri)).then_some(DEFAULT);
+    let nanos = encode(period.unwrap_or(default));
     // A value that has been set meanwhile stands.
     let _ = NANOS.compare_exchange(UNREAD, nanos, Relaxed, Relaxed);
 }

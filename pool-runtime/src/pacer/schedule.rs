@@ -32,7 +32,8 @@ pub(super) struct Facts {
     pub(super) period: Duration,
     /// The time since the pacer was armed or last tried a cycle, whichever is later.
     pub(super) age: Duration,
-    pub(super) since_look: Duration,
+    /// The time since the last look for memory pressure, or `None` if it does not look.
+    pub(super) since_look: Option<Duration>,
     pub(super) heap_has_outgrown: bool,
 }
 
@@ -59,9 +60,11 @@ impl Schedule {
         } else {
             Duration::MAX
         };
-        let look = doubled(PRESSURE_GAP, self.pressure_streak.saturating_sub(1))
-            .min(MAX_PRESSURE_GAP)
-            .saturating_sub(facts.age.min(facts.since_look));
+        let look = facts.since_look.map_or(Duration::MAX, |since_look| {
+            doubled(PRESSURE_GAP, self.pressure_streak.saturating_sub(1))
+                .min(MAX_PRESSURE_GAP)
+                .saturating_sub(facts.age.min(since_look))
+        });
 
         if timer.is_zero() {
             Step::Collect(Cause::Timer)
@@ -122,7 +125,7 @@ mod tests {
             let due = match schedule.next(Facts {
                 period: world.period,
                 age: now - cycled,
-                since_look: now - looked,
+                since_look: Some(now - looked),
                 heap_has_outgrown: world.heap_has_outgrown,
             }) {
                 Step::Sleep(time) => {
@@ -157,6 +160,17 @@ mod tests {
         assert_eq!(cycles(World { period, ..CALM }, Timer, 2), [2500, 5000]);
         let period = Duration::from_nanos(1);
         assert_eq!(cycles(World { period, ..CALM }, Timer, 2), [1, 2]);
+    }
+
+    #[test]
+    fn without_looks_it_sleeps_for_the_whole_period() {
+        let step = Schedule::default().next(Facts {
+            period: HOUR,
+            age: Duration::ZERO,
+            since_look: None,
+            heap_has_outgrown: false,
+        });
+        assert_eq!(step, Step::Sleep(HOUR));
     }
 
     #[test]

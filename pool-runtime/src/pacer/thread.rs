@@ -1,41 +1,65 @@
 //! The pacer's thread, which carries out the [`Schedule`].
 
+use std::cell::Cell;
 use std::mem::{self, Discriminant};
+use std::panic;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use std::{io, panic, thread};
 
 use super::schedule::{Facts, HEAP_GAP, Schedule, Step};
-use super::{ThreadState, control, heap, is_armed, period};
+use super::{ThreadState, control, heap, is_armed, period, pressure, trim};
 use crate::base::clock::Instant;
+use crate::base::os::background::Thread;
 use crate::base::os::pressure::Gauge;
-use crate::base::os::{affinity, bell};
+use crate::base::os::wakeup;
 use crate::base::{settings, unwind};
 use crate::collect::{self, Cause, CollectError};
+use crate::world::barrier;
 
 /// How long a cycle may wait for pins to end before the pacer rests.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Starts the thread, which the caller has marked as active. It is detached, so it never delays exit.
-pub(super) fn start() {
+thread_local! {
+    static IS_PACER: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(super) fn is_current() -> bool {
+    IS_PACER.get()
+}
+
+/// Starts the thread, which the caller has marked as starting. It never waits for that thread, which
+/// on Windows cannot run while this one is in a thread-local destructor.
+pub(super) fn start(predecessor: Option<Thread>) {
     static REPORTED: AtomicBool = AtomicBool::new(false);
 
-    let builder = thread::Builder::new().name("ebbpool-pacer".to_owned());
-    // Some versions of std panic on a spawn from a thread-local destructor.
-    let started = panic::catch_unwind(panic::AssertUnwindSafe(|| builder.spawn(run)))
-        .unwrap_or_else(|_| Err(io::Error::other("the calling thread is exiting")));
-    if let Err(error) = started {
-        control().thread = ThreadState::Absent;
-        if !REPORTED.swap(true, Relaxed) {
-            settings::report(format_args!(
-                "cannot start the pacer's thread, so pools may not shrink on their own: {error}"
-            ));
+    // Read here, because on the new thread they could race with the program's `setenv`.
+    pressure::SWITCH.is_on();
+    trim::SWITCH.is_on();
+    match Thread::spawn("ebbpool-pacer", || run(predecessor)) {
+        Ok(handle) => {
+            control().handle = Some(handle);
+            wakeup::notify();
+        }
+        Err(error) => {
+            control().thread = ThreadState::Absent;
+            barrier::upgrade();
+            if !REPORTED.swap(true, Relaxed) {
+                settings::report(format_args!(
+                    "cannot start the pacer's thread, so pools may not shrink on their own: {error}"
+                ));
+            }
         }
     }
 }
 
-fn run() {
-    affinity::widen();
+fn run(predecessor: Option<Thread>) {
+    IS_PACER.set(true);
+    barrier::upgrade();
+    wait_for_handle();
+    // Whoever joins this thread has then outlasted all earlier ones.
+    if let Some(predecessor) = predecessor {
+        predecessor.join();
+    }
     let now = Instant::now();
     let mut pacer = Pacer {
         schedule: Schedule::default(),
@@ -45,8 +69,8 @@ fn run() {
         reported: Vec::new(),
     };
     loop {
-        // Taken first: whatever changes after the reading below also rings the bell.
-        let ticket = bell::ticket();
+        // Taken first: whatever changes after the reading below also notifies.
+        let ticket = wakeup::ticket();
         let mut control = control();
         let Some(period) = period::get() else {
             control.thread = ThreadState::Absent;
@@ -61,8 +85,22 @@ fn run() {
             control.thread = ThreadState::Parked;
             drop(control);
             pacer.schedule = Schedule::default();
-            bell::wait(ticket, None);
+            match trim::due_in() {
+                Some(Duration::ZERO) => trim::release(&mut || ()),
+                time => wakeup::wait(ticket, time),
+            }
         }
+    }
+}
+
+/// Waits until [`start`] is done, so that this thread is an ordinary one, and can be joined.
+fn wait_for_handle() {
+    loop {
+        let ticket = wakeup::ticket();
+        if control().handle.is_some() {
+            return;
+        }
+        wakeup::wait(ticket, None);
     }
 }
 
@@ -79,16 +117,17 @@ struct Pacer {
 
 impl Pacer {
     fn step(&mut self, period: Duration, armed_at: Instant, ticket: u32) {
+        let looks = self.gauge.is_some() && pressure::SWITCH.is_on();
         let facts = Facts {
             period,
             age: armed_at.max(self.tried_at).elapsed(),
-            since_look: self.looked_at.elapsed(),
+            since_look: looks.then(|| self.looked_at.elapsed()),
             heap_has_outgrown: heap::has_outgrown(),
         };
         match self.schedule.next(facts) {
             Step::Collect(cause) => self.collect(cause),
             Step::LookForPressure => {
-                let found = self.gauge.as_mut().is_some_and(Gauge::memory_is_short);
+                let found = self.gauge.as_mut().is_some_and(pressure::look);
                 self.schedule.looked(found);
                 self.looked_at = Instant::now();
                 if found {
@@ -97,9 +136,9 @@ impl Pacer {
             }
             // A new arming only moves the deadlines later, so it need not end this sleep.
             Step::Sleep(time) if heap::needs_polling() => {
-                bell::wait(ticket, Some(time.min(HEAP_GAP)));
+                wakeup::wait(ticket, Some(time.min(HEAP_GAP)));
             }
-            Step::Sleep(time) => bell::wait(ticket, Some(time)),
+            Step::Sleep(time) => wakeup::wait(ticket, Some(time)),
         }
     }
 

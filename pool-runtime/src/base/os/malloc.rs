@@ -3,42 +3,22 @@
 //! glibc's `free` gives pages back only from the top of an arena, so one live block can keep a
 //! gigabyte of freed ones resident. There is nothing to ask of other allocators.
 
-pub(crate) use imp::{resident_bytes, trim, usage};
-
-/// The bytes in the blocks of all arenas, resident or not.
-#[derive(Clone, Copy)]
-pub(crate) struct Usage {
-    pub(crate) free: usize,
-    pub(crate) allocated: usize,
-}
+pub(crate) use imp::{CAN_TRIM, resident_bytes, trim};
 
 #[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
 mod imp {
-    use super::Usage;
-    use std::sync::atomic::AtomicPtr;
-    use std::sync::atomic::Ordering::Relaxed;
-    use std::{fs, mem, ptr};
+    use std::fs::File;
+    use std::io::Read;
+    use std::time::Duration;
+    use std::{mem, str};
 
-    type Mallinfo2 = unsafe extern "C" fn() -> libc::mallinfo2;
+    pub(crate) const CAN_TRIM: bool = true;
 
-    /// Walks every free block, with its arena locked.
-    pub(crate) fn usage() -> Option<Usage> {
-        let [free, in_arenas, mapped] = if let Some(mallinfo2) = mallinfo2() {
-            // SAFETY: the function takes nothing, and locks what it reads.
-            let info = unsafe { mallinfo2() };
-            [info.fordblks, info.uordblks, info.hblkhd]
-        } else {
-            // SAFETY: as above. This older form counts modulo 4 GiB.
-            let info = unsafe { libc::mallinfo() };
-            [info.fordblks, info.uordblks, info.hblkhd].map(|bytes| bytes as u32 as usize)
-        };
-        let allocated = in_arenas.saturating_add(mapped);
-        Some(Usage { free, allocated })
-    }
-
-    /// The process's resident memory that is neither a file's nor shared.
+    /// The process's resident memory that is neither a file's nor shared. It does not allocate.
     pub(crate) fn resident_bytes() -> Option<usize> {
-        let statm = fs::read_to_string("/proc/self/statm").ok()?;
+        let mut statm = [0; 128];
+        let length = File::open("/proc/self/statm").ok()?.read(&mut statm).ok()?;
+        let statm = str::from_utf8(&statm[..length]).ok()?;
         let mut pages = statm.split(' ').skip(1).map(str::parse::<usize>);
         let (resident, shared) = (pages.next()?.ok()?, pages.next()?.ok()?);
         // SAFETY: the function only returns a number.
@@ -48,37 +28,37 @@ mod imp {
             .checked_mul(page.try_into().ok()?)
     }
 
-    /// Gives the whole pages inside the free blocks of all arenas back to the kernel.
-    pub(crate) fn trim() {
+    /// Gives the whole pages inside the free blocks of all arenas back to the kernel. It locks each
+    /// arena in turn, and walks the blocks there that are large or were freed lately.
+    ///
+    /// Returns the processor time that it took, which a busy machine does not inflate.
+    pub(crate) fn trim() -> Duration {
+        let before = processor_time();
         // SAFETY: the function touches only free blocks, with their arena locked.
         unsafe { libc::malloc_trim(0) };
+        processor_time().saturating_sub(before)
     }
 
-    /// Looked up at run time, because linking to it would need glibc 2.33.
-    fn mallinfo2() -> Option<Mallinfo2> {
-        const UNKNOWN: *mut libc::c_void = ptr::without_provenance_mut(1);
-        static ADDRESS: AtomicPtr<libc::c_void> = AtomicPtr::new(UNKNOWN);
-
-        let mut address = ADDRESS.load(Relaxed);
-        if address == UNKNOWN {
-            // SAFETY: the name is a C string.
-            address = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"mallinfo2".as_ptr()) };
-            ADDRESS.store(address, Relaxed);
-        }
-        // SAFETY: the address is null, which is `None`, or that of a function of this type.
-        unsafe { mem::transmute::<*mut libc::c_void, Option<Mallinfo2>>(address) }
+    fn processor_time() -> Duration {
+        // SAFETY: a time is plain integers.
+        let mut time: libc::timespec = unsafe { mem::zeroed() };
+        // SAFETY: the call only writes `time`, which stays zero if it fails.
+        unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
 }
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu", not(miri))))]
 mod imp {
-    pub(crate) fn usage() -> Option<super::Usage> {
-        None
-    }
+    use std::time::Duration;
+
+    pub(crate) const CAN_TRIM: bool = false;
 
     pub(crate) fn resident_bytes() -> Option<usize> {
         None
     }
 
-    pub(crate) fn trim() {}
+    pub(crate) fn trim() -> Duration {
+        Duration::ZERO
+    }
 }

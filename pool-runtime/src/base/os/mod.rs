@@ -1,10 +1,14 @@
 //! Every call to the operating system, each with a fallback for systems that lack it.
 
+#[cfg(feature = "executor")]
 pub(crate) mod affinity;
 pub(crate) mod atfork;
-pub(crate) mod bell;
+pub(crate) mod background;
 pub(crate) mod core_count;
+mod cores;
+pub(crate) mod loader;
 pub(crate) mod malloc;
 pub(crate) mod membarrier;
 pub(crate) mod pressure;
 pub(crate) mod thread_key;
+pub(crate) mod wakeup;

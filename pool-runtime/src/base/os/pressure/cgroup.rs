@@ -1,6 +1,7 @@
 //! Finds the directories of the process's memory cgroups.
 
 use std::path::{Component, Path, PathBuf};
+use std::{fs, process};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Version {
@@ -30,14 +31,11 @@ pub(super) fn locate(root: &Path, membership: &str, mounts: &str) -> Vec<Cgroup>
         let path = membership
             .lines()
             .find_map(|line| member_path(line, mount.version))?;
-        let below = Path::new(path).strip_prefix(&mount.subtree).ok()?;
-        // `..` leads to a cgroup outside the process's cgroup namespace, which no mount shows.
-        if below.components().any(|part| part == Component::ParentDir) {
-            return None;
-        }
+        let point = root.join(mount.point.strip_prefix("/").ok()?);
+        let below = below_mount(&point, &mount.subtree, Path::new(path))?;
         Some(Cgroup {
             version: mount.version,
-            directory: root.join(mount.point.strip_prefix("/").ok()?).join(below),
+            directory: point.join(&below),
             depth: below.components().count(),
         })
     };
@@ -46,6 +44,46 @@ pub(super) fn locate(root: &Path, membership: &str, mounts: &str) -> Vec<Cgroup>
         .filter_map(Mount::parse)
         .filter_map(through)
         .collect()
+}
+
+/// The way from a mount's `point`, which shows `subtree`, down to the process's cgroup at `path`.
+///
+/// Both paths start at the root of the process's cgroup namespace, and may begin by leaving it.
+fn below_mount(point: &Path, subtree: &Path, path: &Path) -> Option<PathBuf> {
+    let (subtree_ups, subtree) = split_ups(subtree);
+    let (ups, path) = split_ups(path);
+    match subtree_ups.checked_sub(ups)? {
+        0 => path.strip_prefix(subtree).ok().map(Path::to_owned),
+        // The mount was made outside the namespace, whose names for the levels between are hidden.
+        // Failing those, the mount point is still an ancestor.
+        hidden if subtree.as_os_str().is_empty() => {
+            let found = search(point, hidden, &path);
+            let below = found.as_ref().and_then(|it| it.strip_prefix(point).ok());
+            Some(below.map(Path::to_owned).unwrap_or_default())
+        }
+        _ => None,
+    }
+}
+
+/// The number of `..` that an absolute path begins with, and the rest of it.
+fn split_ups(path: &Path) -> (usize, PathBuf) {
+    let parts = || path.components().skip(1);
+    let ups = parts().take_while(|&part| part == Component::ParentDir);
+    let ups = ups.count();
+    (ups, parts().skip(ups).collect())
+}
+
+/// The cgroup that lists this process, at `path` under some directory `depth` levels below `top`.
+fn search(top: &Path, depth: usize, path: &Path) -> Option<PathBuf> {
+    if depth == 0 {
+        let (directory, own) = (top.join(path), process::id().to_string());
+        let members = super::read(&directory, "cgroup.procs")?;
+        return members.lines().any(|id| id == own).then_some(directory);
+    }
+    let entries = fs::read_dir(top).ok()?.flatten();
+    entries
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+        .find_map(|entry| search(&entry.path(), depth - 1, path))
 }
 
 /// The path in a line `id:controllers:path`, if the line is about the memory of `version`.

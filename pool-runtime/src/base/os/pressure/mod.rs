@@ -1,6 +1,6 @@
 //! Whether the process is close to running out of memory, read from Linux's `/proc` and cgroup files.
 //!
-//! A file that is missing or malformed says nothing, and the others are still read.
+//! A limit or a use that is missing or malformed says nothing, and the others are still read.
 
 mod cgroup;
 #[cfg(test)]
@@ -80,16 +80,17 @@ fn cgroup_is_short(cgroup: &Cgroup) -> bool {
 }
 
 fn v1_is_short(level: &Path) -> Option<bool> {
-    let stat = read(level, "memory.stat")?;
+    let stat = read(level, "memory.stat");
+    let stat = stat.as_deref();
     // The second covers the ancestors that a container cannot see.
     let limits = [
         number(level, "memory.limit_in_bytes"),
-        field(&stat, "hierarchical_memory_limit"),
+        stat.and_then(|stat| field(stat, "hierarchical_memory_limit")),
     ];
     let limit = limits.into_iter().flatten().min()?;
     let used = number(level, "memory.usage_in_bytes")?
-        .saturating_sub(field(&stat, "total_inactive_file")?)
-        .saturating_sub(field(&stat, "total_active_file")?);
+        .saturating_sub(cache(stat, "total_inactive_file")?)
+        .saturating_sub(cache(stat, "total_active_file")?);
     Some(nears(used, limit))
 }
 
@@ -97,13 +98,19 @@ fn v2_is_short(level: &Path) -> Option<bool> {
     // The kernel throttles at the first and kills at the second. "max", for none, is no number.
     let limits = [number(level, "memory.high"), number(level, "memory.max")];
     let limit = limits.into_iter().flatten().min()?;
-    let stat = read(level, "memory.stat")?;
+    let stat = read(level, "memory.stat");
+    let stat = stat.as_deref();
     // Not `file`, which includes tmpfs and shared memory: those cannot be dropped.
     let used = number(level, "memory.current")?
-        .saturating_sub(field(&stat, "inactive_file")?)
-        .saturating_sub(field(&stat, "active_file")?)
-        .saturating_sub(field(&stat, "slab_reclaimable").unwrap_or(0));
+        .saturating_sub(cache(stat, "inactive_file")?)
+        .saturating_sub(cache(stat, "active_file")?)
+        .saturating_sub(cache(stat, "slab_reclaimable").unwrap_or(0));
     Some(nears(used, limit))
+}
+
+/// Bytes that the kernel can take back. Some sandboxes have no `memory.stat`: all use counts there.
+fn cache(stat: Option<&str>, key: &str) -> Option<u64> {
+    stat.map_or(Some(0), |stat| field(stat, key))
 }
 
 fn nears(used: u64, limit: u64) -> bool {

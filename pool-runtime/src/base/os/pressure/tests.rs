@@ -208,6 +208,50 @@ fn a_mount_that_does_not_show_the_process_is_ignored() {
 }
 
 #[test]
+fn a_mount_from_outside_the_namespace_is_searched_for_the_process() {
+    for (membership, subtree, own, other) in [
+        ("/", "/..", "cg/b", "cg/a"),
+        ("/app", "/../..", "cg/pod/b/app", "cg/pod/a/app"),
+        ("/../app", "/../..", "cg/b/app", "cg/a/app"),
+        ("/../app", "/..", "cg/app", "cg/other"),
+    ] {
+        let mounts = format!("42 32 0:39 {subtree} /cg rw - cgroup2 cgroup2 rw\n");
+        let mut mock = Mock::new(&format!("0::{membership}\n"), &mounts);
+        let id = process::id();
+        mock.write(&format!("{own}/cgroup.procs"), format!("0\n{id}\n"));
+        mock.write(&format!("{other}/cgroup.procs"), format!("{id}0\n"));
+        mock.v2(other, "1000", 990, 0);
+        assert!(!mock.short(), "{other}");
+        mock.v2(own, "1000", 990, 0);
+        assert!(mock.short(), "{own}");
+        mock.v2(own, "max", 990, 0);
+        mock.v2("cg", "1000", 990, 0);
+        assert!(mock.short(), "above {own}");
+    }
+}
+
+#[test]
+fn such_a_mount_is_an_ancestor_even_if_the_search_fails() {
+    let mounts = "36 32 0:33 /.. /cg/memory rw - cgroup cgroup rw,memory\n";
+    let mut mock = Mock::new("4:memory:/\n", mounts);
+    mock.v1("cg/memory", 1000, 990, 0);
+    assert!(mock.short());
+}
+
+#[test]
+fn without_memory_stat_all_use_counts() {
+    for (used, short) in [(899, false), (900, true)] {
+        let mut v1 = Mock::new("4:memory:/\n", V1_MOUNT);
+        v1.v1("cg/memory", 1000, used, 0);
+        fs::remove_file(v1.root.join("cg/memory/memory.stat")).unwrap();
+        let mut v2 = Mock::new("0::/\n", V2_MOUNT);
+        v2.v2("cg", "1000", used, 0);
+        fs::remove_file(v2.root.join("cg/memory.stat")).unwrap();
+        assert_eq!([v1.short(), v2.short()], [short; 2], "{used} used");
+    }
+}
+
+#[test]
 fn odd_names_among_the_mounts_are_understood() {
     let mut mock = Mock::new("0::/a\\x2db/app\n", "");
     let mounts = b"1 0 8:1 / /\xff rw - ext4 /dev/sda rw\nnonsense\n - cgroup\n - cgroup2\n\
@@ -257,6 +301,7 @@ fn a_missing_or_malformed_file_means_no_pressure() {
             assert!(Gauge::under(&mock.root).memory_is_short());
             match damage {
                 Some(contents) => mock.write(file, contents),
+                None if file.ends_with("memory.stat") => continue,
                 None => fs::remove_file(mock.root.join(file)).unwrap(),
             }
             assert!(!mock.short(), "{file} as {damage:?}");

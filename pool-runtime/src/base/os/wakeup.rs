@@ -1,38 +1,38 @@
-//! What the pacer's thread sleeps on. There is one bell in a process.
+//! What the pacer's thread sleeps on. There is one such event count in a process.
 //!
 //! The sleeper takes a [`ticket`], looks for work, and then calls [`wait`], which returns at once if
-//! the bell has rung since the ticket was taken. A wait may also end for no reason.
+//! [`notify`] was called since the ticket was taken. A wait may also end for no reason.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 pub(crate) use imp::{WAKES_FROM_ALLOCATOR, wait};
 
-/// How often the bell has rung, modulo 2^32.
-static RINGS: AtomicU32 = AtomicU32::new(0);
+/// The notifications so far, modulo 2^32.
+static COUNT: AtomicU32 = AtomicU32::new(0);
 
 pub(crate) fn ticket() -> u32 {
-    // Pairs with the increments below: a sleeper that counts a ring sees the reason for it.
-    RINGS.load(Acquire)
+    // Pairs with the increments below: a sleeper that counts a notification sees the reason for it.
+    COUNT.load(Acquire)
 }
 
-pub(crate) fn ring() {
-    RINGS.fetch_add(1, Release);
+pub(crate) fn notify() {
+    COUNT.fetch_add(1, Release);
     imp::wake();
 }
 
-/// Rings without allocating, locking or panicking. Unless [`WAKES_FROM_ALLOCATOR`], a wait that has
+/// Notifies without allocating, locking or panicking. Unless [`WAKES_FROM_ALLOCATOR`], a wait that has
 /// begun runs on to its timeout.
-pub(crate) fn ring_from_allocator() {
+pub(crate) fn notify_from_allocator() {
     if WAKES_FROM_ALLOCATOR {
-        ring();
+        notify();
     }
 }
 
 // On 32-bit Linux the system call and its `timespec` differ between processors and C libraries.
 #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
 mod imp {
-    use super::RINGS;
+    use super::COUNT;
     use std::ptr;
     use std::time::Duration;
 
@@ -45,14 +45,14 @@ mod imp {
         });
         let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
         let operation = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
-        // SAFETY: the kernel only reads `RINGS` and the timeout, which is null or outlives the call.
-        unsafe { libc::syscall(libc::SYS_futex, RINGS.as_ptr(), operation, ticket, timeout) };
+        // SAFETY: the kernel only reads `COUNT` and the timeout, which is null or outlives the call.
+        unsafe { libc::syscall(libc::SYS_futex, COUNT.as_ptr(), operation, ticket, timeout) };
     }
 
     pub(super) fn wake() {
         let operation = libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG;
         // SAFETY: the kernel uses the address only as a key.
-        unsafe { libc::syscall(libc::SYS_futex, RINGS.as_ptr(), operation, i32::MAX) };
+        unsafe { libc::syscall(libc::SYS_futex, COUNT.as_ptr(), operation, i32::MAX) };
     }
 }
 
@@ -67,20 +67,20 @@ mod imp {
     static SLEEP: PerProcess<(Mutex<()>, Condvar)> = PerProcess::new();
 
     pub(crate) fn wait(ticket: u32, timeout: Option<Duration>) {
-        let (lock, rung) = SLEEP.get_or_init(Default::default);
+        let (lock, notified) = SLEEP.get_or_init(Default::default);
         let guard = lock.lock().unwrap_or_else(PoisonError::into_inner);
         if super::ticket() == ticket {
             match timeout {
-                Some(timeout) => drop(rung.wait_timeout(guard, timeout)),
-                None => drop(rung.wait(guard)),
+                Some(timeout) => drop(notified.wait_timeout(guard, timeout)),
+                None => drop(notified.wait(guard)),
             }
         }
     }
 
     pub(super) fn wake() {
-        let (lock, rung) = SLEEP.get_or_init(Default::default);
+        let (lock, notified) = SLEEP.get_or_init(Default::default);
         // The sleeper is either before its look at the ticket, or waiting.
         drop(lock.lock());
-        rung.notify_all();
+        notified.notify_all();
     }
 }

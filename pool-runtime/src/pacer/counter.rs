@@ -12,7 +12,7 @@ const SLACK: usize = 1 << 20;
 const SLOTS: usize = 64;
 const PROBES: usize = 4;
 
-pub(super) struct Tally {
+pub(super) struct ShardedCounter {
     slots: [Slot; SLOTS],
     total: AtomicIsize,
 }
@@ -25,7 +25,7 @@ struct Slot {
     pending: AtomicIsize,
 }
 
-impl Tally {
+impl ShardedCounter {
     pub(super) const fn new() -> Self {
         Self {
             slots: [const {
@@ -87,26 +87,26 @@ mod tests {
 
     #[test]
     fn steady_churn_leaves_the_total_alone() {
-        let tally = Tally::new();
+        let counter = ShardedCounter::new();
         for _ in 0..10 {
-            assert!(!tally.add(Some(1), SLACK as isize));
-            assert!(!tally.add(Some(1), -(SLACK as isize)));
+            assert!(!counter.add(Some(1), SLACK as isize));
+            assert!(!counter.add(Some(1), -(SLACK as isize)));
         }
-        assert!(tally.add(Some(1), SLACK as isize + 1));
-        assert_eq!(tally.total(), SLACK + 1);
+        assert!(counter.add(Some(1), SLACK as isize + 1));
+        assert_eq!(counter.total(), SLACK + 1);
     }
 
     #[test]
     fn the_error_is_bounded_however_many_threads_have_been() {
-        let tally = Tally::new();
+        let counter = ShardedCounter::new();
         let keys = (1..=2000).map(|thread| Some(thread * 4096)).chain([None]);
         for key in keys {
-            tally.add(key, 500_000);
+            counter.add(key, 500_000);
         }
-        assert_eq!(tally.exact(), 2001 * 500_000);
-        assert!(2001 * 500_000 - tally.total() <= SLOTS * SLACK);
+        assert_eq!(counter.exact(), 2001 * 500_000);
+        assert!(2001 * 500_000 - counter.total() <= SLOTS * SLACK);
 
-        tally.add(None, -2001 * 500_000);
-        assert_eq!((tally.exact(), tally.total()), (0, 0));
+        counter.add(None, -2001 * 500_000);
+        assert_eq!((counter.exact(), counter.total()), (0, 0));
     }
 }

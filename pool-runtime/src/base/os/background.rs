@@ -1,0 +1,186 @@
+//! A thread that takes after its process, and not after whichever thread happened to start it.
+//!
+//! It changes only what differs, since a seccomp filter may kill a process that sets a priority or an
+//! affinity. Where the system refuses a change, the thread keeps what it inherited.
+
+use std::thread::{self, JoinHandle};
+use std::{io, panic};
+
+use super::loader;
+use crate::base::settings;
+
+const MIB: usize = 1 << 20;
+
+/// A handle. Dropping it detaches the thread, and no thread delays the process's exit.
+pub(crate) struct Thread(JoinHandle<kernel::Id>);
+
+impl Thread {
+    /// Runs `body` with asynchronous signals blocked, on a main thread's stack. Once this has
+    /// returned, the thread has the ordinary policy and the process's cores: `body` must wait for that.
+    pub(crate) fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        loader::stay_loaded();
+        let builder = thread::Builder::new()
+            .name(name.to_owned())
+            .stack_size(stack_size());
+        let spawn = || {
+            builder.spawn(|| {
+                let id = kernel::enter();
+                body();
+                id
+            })
+        };
+        // Some versions of std panic on a spawn from a thread-local destructor.
+        let spawn = || panic::catch_unwind(panic::AssertUnwindSafe(spawn));
+        let handle = posix::with_signals_blocked(spawn)
+            .unwrap_or_else(|_| Err(io::Error::other("the calling thread is exiting")))?;
+        // The thread cannot do this for itself: behind a real-time parent it may never get to run.
+        kernel::make_ordinary(&handle);
+        Ok(Self(handle))
+    }
+
+    /// Waits until the thread is gone. On Windows it does not: a thread's exit takes the loader's
+    /// lock, which the caller may hold.
+    pub(crate) fn join(self) {
+        if cfg!(windows) {
+            return;
+        }
+        if let Ok(id) = self.0.join() {
+            kernel::wait_until_gone(id);
+        }
+    }
+}
+
+/// Room for whatever the main thread can drop, or a thread of the standard library.
+fn stack_size() -> usize {
+    /// For the frames below a destructor, and the thread-locals that glibc puts on the stack.
+    const MARGIN: usize = MIB / 4;
+    const MOST: usize = if usize::BITS < 64 { 64 } else { 1024 } * MIB;
+
+    let asked = settings::read_quietly("RUST_MIN_STACK", |bytes| bytes.parse().ok());
+    let of_main = posix::main_stack().unwrap_or(8 * MIB).clamp(2 * MIB, MOST);
+    (of_main + MARGIN).max(asked.ok().flatten().unwrap_or(0))
+}
+
+#[cfg(all(unix, not(miri)))]
+mod posix {
+    use libc::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
+    use std::{mem, ptr};
+
+    /// A new thread inherits the mask, so it is covered from its first instruction. The signals of a
+    /// thread's own faults stay open, for crash reporters and the guard against stack overflow.
+    pub(super) fn with_signals_blocked<R>(spawn: impl FnOnce() -> R) -> R {
+        // SAFETY: a set is plain integers.
+        let [mut blocked, mut before]: [libc::sigset_t; 2] = unsafe { mem::zeroed() };
+        // SAFETY: the calls touch only the two sets and this thread's mask.
+        unsafe {
+            libc::sigfillset(&mut blocked);
+            for fault in [SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP] {
+                libc::sigdelset(&mut blocked, fault);
+            }
+            libc::pthread_sigmask(libc::SIG_BLOCK, &blocked, &mut before);
+        }
+        let result = spawn();
+        // SAFETY: the call only reads `before`.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, ptr::null_mut()) };
+        result
+    }
+
+    pub(super) fn main_stack() -> Option<usize> {
+        const IF_UNLIMITED: usize = 64 * super::MIB;
+
+        // SAFETY: the limits are plain integers.
+        let mut limit: libc::rlimit = unsafe { mem::zeroed() };
+        // SAFETY: the call only writes `limit`.
+        let known = unsafe { libc::getrlimit(libc::RLIMIT_STACK, &mut limit) } == 0;
+        known.then(|| match limit.rlim_cur {
+            libc::RLIM_INFINITY => IF_UNLIMITED,
+            bytes => bytes.try_into().unwrap_or(usize::MAX),
+        })
+    }
+}
+
+#[cfg(not(all(unix, not(miri))))]
+mod posix {
+    pub(super) fn with_signals_blocked<R>(spawn: impl FnOnce() -> R) -> R {
+        spawn()
+    }
+
+    pub(super) fn main_stack() -> Option<usize> {
+        None
+    }
+}
+
+#[cfg(all(any(target_os = "linux", target_os = "android"), not(miri)))]
+mod kernel {
+    use std::os::unix::thread::JoinHandleExt;
+    use std::time::Duration;
+    use std::{mem, process, thread};
+
+    use super::super::cores;
+
+    pub(super) struct Id(libc::pid_t);
+
+    /// Gives this thread the main thread's nice value, which Linux keeps for each thread.
+    pub(super) fn enter() -> Id {
+        // The system call, unlike the C function, gives `20 - nice`, so -1 can only be a failure.
+        // SAFETY: it takes and returns numbers.
+        let priority = |of: u32| unsafe { libc::syscall(libc::SYS_getpriority, 0, of) };
+        let wanted = priority(process::id());
+        if wanted > 0 && wanted != priority(0) {
+            // SAFETY: it takes and returns numbers.
+            unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 20 - wanted as libc::c_int) };
+        }
+        // SAFETY: it only returns a number.
+        Id(unsafe { libc::syscall(libc::SYS_gettid) } as libc::pid_t)
+    }
+
+    /// Undoes what a thread has inherited from this one. It must still be running.
+    pub(super) fn make_ordinary(thread: &thread::JoinHandle<Id>) {
+        const SCHED_OTHER: libc::c_int = 0;
+
+        let thread = thread.as_pthread_t() as libc::pthread_t;
+        // The system call, because musl's function always fails.
+        // SAFETY: it takes and returns numbers.
+        if unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) } > 0 {
+            // SAFETY: the thread has not been joined, and all zeros is a priority of 0.
+            unsafe { libc::pthread_setschedparam(thread, SCHED_OTHER, &mem::zeroed()) };
+        }
+        if let Some(set) = cores::of_process_if_different() {
+            // SAFETY: the thread has not been joined, and the call only reads `set`.
+            unsafe {
+                #[cfg(target_os = "linux")]
+                libc::pthread_setaffinity_np(thread, size_of_val(&set), &set);
+                #[cfg(target_os = "android")]
+                libc::sched_setaffinity(libc::pthread_gettid_np(thread), size_of_val(&set), &set);
+            }
+        }
+    }
+
+    /// A join returns when the thread has let go of its memory, which is before it leaves the process.
+    pub(super) fn wait_until_gone(Id(thread): Id) {
+        // Bounded, as a newer thread may have been given the id of one that ended long ago.
+        for _ in 0..10_000 {
+            // SAFETY: signal 0 only asks whether the thread exists.
+            if unsafe { libc::syscall(libc::SYS_tgkill, process::id(), thread, 0) } != 0 {
+                break;
+            }
+            thread::sleep(Duration::from_micros(100));
+        }
+        // The kernel frees the id and then unlinks the thread, both under a lock that this call takes.
+        // SAFETY: a set is plain integers, and the call only writes it.
+        unsafe { libc::sigpending(&mut mem::zeroed()) };
+    }
+}
+
+#[cfg(not(all(any(target_os = "linux", target_os = "android"), not(miri))))]
+mod kernel {
+    pub(super) struct Id;
+
+    pub(super) fn enter() -> Id {
+        Id
+    }
+
+    pub(super) fn make_ordinary(_: &std::thread::JoinHandle<Id>) {}
+
+    pub(super) fn wait_until_gone(_: Id) {}
+}
