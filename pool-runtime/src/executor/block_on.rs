@@ -1,9 +1,10 @@
 //! Running a future on the calling thread.
 
+use std::io::ErrorKind;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
@@ -17,6 +18,9 @@ use super::context;
 ///
 /// Inside a task, where sleeping could stop the very worker that the future waits for. Use
 /// `.await` there. Also inside a cleanup hook, because no task runs while the world is stopped.
+///
+/// On WebAssembly without threads, if the future waits without having been woken, as nothing else
+/// can run to wake it.
 ///
 /// ```
 /// let task = pool_runtime::spawn(async { 6 * 7 });
@@ -45,9 +49,23 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
         }
         // Acquire pairs with the Release in `wake_by_ref`.
         while !signal.woken.swap(false, Acquire) {
+            assert!(
+                !is_only_thread(),
+                "block_on would wait for ever: this target has no other thread to wake the future"
+            );
             thread::park();
         }
     }
+}
+
+/// Whether no other thread can exist. A stable compiler does not show `atomics` even on
+/// `wasm32-wasip1-threads`, so only an attempt to start a thread can tell.
+fn is_only_thread() -> bool {
+    static UNSUPPORTED: LazyLock<bool> = LazyLock::new(|| {
+        let started = thread::Builder::new().spawn(|| {});
+        started.is_err_and(|error| error.kind() == ErrorKind::Unsupported)
+    });
+    cfg!(all(target_family = "wasm", not(target_feature = "atomics"))) && *UNSUPPORTED
 }
 
 struct Signal {

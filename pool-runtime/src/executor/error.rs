@@ -18,7 +18,7 @@ pub enum RuntimeError {
     WorkerCount(usize),
     /// The thread name contains a NUL byte.
     ThreadName,
-    /// The system refused to start a thread.
+    /// The system refused to start a thread, or the target has none.
     ThreadStart(io::Error),
     /// The runtime was built before a `fork()`, and this is the child.
     Forked,
@@ -31,6 +31,9 @@ impl fmt::Display for RuntimeError {
                 write!(f, "a runtime needs 1 to {MAX_WORKERS} workers, not {count}")
             }
             Self::ThreadName => f.write_str("a worker's thread name cannot contain a NUL byte"),
+            Self::ThreadStart(error) if error.kind() == io::ErrorKind::Unsupported => f.write_str(
+                "this target has no threads to run tasks on: use `block_on` instead of `spawn`",
+            ),
             Self::ThreadStart(error) => write!(f, "cannot start a worker thread: {error}"),
             Self::Forked => f.write_str(
                 "this runtime's workers stayed in the parent of a fork(): build a new runtime",

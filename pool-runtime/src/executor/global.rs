@@ -27,7 +27,8 @@ static CHOSEN: AtomicUsize = AtomicUsize::new(0);
 ///
 /// # Panics
 ///
-/// If the default runtime's threads cannot start. [`set_workers`] starts them fallibly.
+/// If the default runtime's threads cannot start, as on WebAssembly. [`set_workers`] starts them
+/// fallibly.
 ///
 /// ```
 /// use pool_runtime::{block_on, spawn};
