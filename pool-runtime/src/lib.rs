@@ -39,8 +39,8 @@ pub use collect::hooks::Stopped;
 pub use collect::{CollectError, collect, try_collect};
 #[cfg(feature = "executor")]
 pub use executor::{
-    Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, set_workers, spawn, workers,
-    yield_now,
+    AbortHandle, Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, set_workers,
+    spawn, workers, yield_now,
 };
 pub use pacer::{PacedAlloc, auto_collect, set_auto_collect, set_pressure, set_trim, stop_pacer};
 pub use stats::{Stats, stats};

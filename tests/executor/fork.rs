@@ -59,6 +59,7 @@ fn an_inherited_runtime_fails_clearly_and_a_new_one_works() {
             assert!(matches!(runtime.set_workers(1), Err(RuntimeError::Forked)));
             waker.wake_by_ref();
             waiting.abort();
+            waiting.abort_handle().abort();
             let error = block_on(waiting.try_join()).unwrap_err();
             assert!(error.is_cancelled() && error.to_string().contains("fork()"));
             assert_eq!(block_on(finished), 4);

@@ -9,7 +9,7 @@ use std::{hint, iter, thread};
 use ebbpool::Pool;
 use ebbpool::runtime::{self, Runtime, block_on, spawn, yield_now};
 
-use crate::common::{Census, Tracked, isolated, wait_until};
+use crate::common::{Census, PATIENCE, Tracked, isolated, wait_until};
 use crate::{OnDrop, export_waker, receive, with_workers};
 
 /// Starts two tasks that wake each other for ever, and returns their count of exchanges.
@@ -108,6 +108,50 @@ fn a_task_behind_a_blocked_worker_runs_even_if_the_other_is_never_idle() {
     rally(&runtime);
     go.send(()).unwrap();
     block_on(blocked);
+}
+
+#[test]
+fn one_idle_worker_finds_the_single_task_behind_each_blocked_one() {
+    let runtime = with_workers(6);
+    let busy = Arc::new(Barrier::new(5));
+    let start = |barrier: Arc<Barrier>| async move {
+        barrier.wait();
+        let (done, finished) = mpsc::channel();
+        spawn(async move { done.send(()) });
+        receive(&finished);
+        // No blocked worker becomes a thief until all have been relieved.
+        barrier.wait();
+    };
+    let tasks = [(); 5].map(|()| runtime.spawn(start(Arc::clone(&busy))));
+    tasks.into_iter().for_each(block_on);
+}
+
+#[test]
+fn a_destructor_deferred_to_crossbeam_epoch_may_spawn_and_collect_on_a_worker() {
+    isolated(|| {
+        let runtime = with_workers(2);
+        let (done, finished) = mpsc::channel();
+        let guard = crossbeam_epoch::pin();
+        guard.defer(move || {
+            // This would fail in a pin, and the spawn would hang under the sleepers' lock.
+            let collected = runtime::try_collect(PATIENCE).is_ok();
+            let on_worker = thread::current().name().unwrap().starts_with("ebbpool-");
+            spawn(async move { done.send(collected && on_worker) });
+        });
+        guard.flush();
+        drop(guard);
+        // Only steals pin that collector from now on.
+        wait_until(|| {
+            block_on(runtime.spawn(async {
+                for _ in 0..100 {
+                    let (done, stolen) = mpsc::channel();
+                    spawn(async move { done.send(()) });
+                    receive(&stolen);
+                }
+            }));
+            finished.try_recv().inspect(|&ok| assert!(ok)).is_ok()
+        });
+    });
 }
 
 #[test]

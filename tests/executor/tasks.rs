@@ -5,10 +5,12 @@ use std::future::{pending, poll_fn};
 use std::rc::Rc;
 use std::sync::mpsc;
 use std::task::Poll;
+use std::time::Duration;
 use std::{panic, thread};
 
 use ebbpool::runtime::{
-    self, Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, spawn, yield_now,
+    self, AbortHandle, Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, spawn,
+    yield_now,
 };
 
 use crate::common::{Census, isolated, panic_message, wait_until};
@@ -29,7 +31,7 @@ fn holding<V, T>(value: V, mut poll: impl FnMut() -> Poll<T>) -> impl Future<Out
 #[test]
 fn public_types_cross_threads() {
     fn shareable<T: Send + Sync + Unpin + 'static>() {}
-    shareable::<(Runtime, Builder, RuntimeError, JoinError)>();
+    shareable::<(Runtime, Builder, AbortHandle, RuntimeError, JoinError)>();
     shareable::<JoinHandle<std::cell::Cell<u8>>>();
 }
 
@@ -186,6 +188,75 @@ fn aborts_that_race_with_first_polls_all_arrive() {
         assert!(failure(task).is_cancelled());
         assert_eq!(census.live(), 0);
     }
+}
+
+#[test]
+fn an_abort_handle_cancels_a_task_after_its_join_has_timed_out() {
+    let (runtime, census) = (with_workers(1), Census::default());
+    let task = runtime.spawn(holding(census.maker()(), || Poll::<()>::Pending));
+    let abort = task.abort_handle();
+    let timeout = async {
+        async_io::Timer::after(Duration::from_millis(1)).await;
+        false
+    };
+    let joined = async { task.try_join().await.is_ok() };
+    assert!(!block_on(futures_lite::future::or(joined, timeout)));
+    assert_eq!(census.dropped(), 0);
+    abort.abort();
+    wait_until(|| census.dropped() == 1);
+}
+
+#[test]
+fn an_abort_handle_works_whether_it_is_made_before_or_after_the_first_wait() {
+    let runtime = with_workers(1);
+    for made_first in [true, false] {
+        let (go, gate) = mpsc::channel();
+        runtime.spawn(async move { receive(&gate) });
+        let (wakers, polls) = mpsc::channel();
+        let task = runtime.spawn(export_waker(wakers));
+        let early = made_first.then(|| task.abort_handle());
+        go.send(()).unwrap();
+        // The only worker has finished the task's first poll once it has run a later task.
+        block_on(runtime.spawn(async {}));
+
+        early.unwrap_or_else(|| task.abort_handle()).abort();
+        wait_until(|| task.is_finished());
+        assert!(failure(task).is_cancelled());
+        assert_eq!(polls.iter().count(), 1);
+    }
+}
+
+#[test]
+fn abort_handles_that_race_with_first_polls_all_arrive() {
+    let runtime = with_workers(2);
+    let abort = |_| {
+        let task = runtime.spawn(pending::<()>());
+        task.abort_handle().abort();
+        task
+    };
+    let tasks: Vec<_> = (0..10_000).map(abort).collect();
+    wait_until(|| tasks.iter().all(JoinHandle::is_finished));
+    assert!(tasks.into_iter().all(|task| failure(task).is_cancelled()));
+}
+
+#[test]
+fn an_abort_handle_holds_no_output_and_harms_no_finished_task() {
+    let (runtime, census) = (with_workers(1), Census::default());
+    let make = census.maker();
+    let task = runtime.spawn(async move { (yield_now().await, make()) });
+    let abort = task.abort_handle();
+    drop(abort.clone());
+    wait_until(|| task.is_finished());
+    assert_eq!((census.made(), census.dropped()), (1, 0));
+    drop(task);
+    wait_until(|| census.dropped() == 1);
+
+    let task = runtime.spawn(async { 5 });
+    wait_until(|| task.is_finished());
+    task.abort_handle().abort();
+    assert_eq!(block_on(task), 5);
+    drop(runtime);
+    abort.abort();
 }
 
 #[test]

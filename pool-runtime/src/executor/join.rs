@@ -5,8 +5,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::{fmt, panic};
 
-use super::JoinError;
 use super::task::Task;
+use super::{AbortHandle, JoinError};
 
 /// A future for the output of a spawned task. Dropping it detaches the task, which runs on.
 ///
@@ -38,6 +38,22 @@ impl<T> JoinHandle<T> {
         if let Some(task) = &self.task {
             task.metadata().abort();
         }
+    }
+
+    /// A handle that can abort the task after this one has been consumed or dropped, as by a timeout
+    /// around [`try_join`](Self::try_join).
+    ///
+    /// ```
+    /// let task = pool_runtime::spawn(std::future::pending::<()>());
+    /// let abort = task.abort_handle();
+    /// let outcome = task.try_join(); // consumes `task`
+    /// abort.abort();
+    /// assert!(pool_runtime::block_on(outcome).unwrap_err().is_cancelled());
+    /// ```
+    #[must_use]
+    pub fn abort_handle(&self) -> AbortHandle {
+        let task = self.task.as_ref().expect("only the drop takes the task");
+        task.metadata().abort_handle()
     }
 
     /// Whether the task has returned, panicked or been cancelled, and its future has been dropped.

@@ -1,12 +1,15 @@
 //! A work-stealing executor whose workers each hold a processor.
 //!
 //! A `task` waits in a worker's `queue`, or the `scheduler`'s global one, until a `worker` polls it.
+//! Workers find each other's queues in the `directory`.
 //! `idle` puts workers to sleep and wakes them, `threads` starts and retires them, and the
-//! `registry` keeps waiting tasks within reach of an abort or a shutdown.
+//! `registry` keeps waiting tasks within reach of an `abort` or a shutdown.
 
+mod abort;
 mod block_on;
 mod builder;
 mod context;
+mod directory;
 mod error;
 mod global;
 mod idle;
@@ -21,6 +24,7 @@ mod threads;
 mod worker;
 mod yield_now;
 
+pub use abort::AbortHandle;
 pub use block_on::block_on;
 pub use builder::Builder;
 pub use error::{JoinError, RuntimeError};

@@ -3,15 +3,17 @@
 //! A queue is first in, first out, behind a `next` slot for a task that the running one has just
 //! woken, whose data is still in the cache. Every task can be stolen, that one too.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
-use std::{hint, mem};
+use std::{hint, ptr};
 
 use crossbeam_deque::{Injector, Steal, Stealer};
 
-use super::lock;
+use super::directory::{Directory, Handle, Snapshot};
 use super::slot::Slot;
 use super::task::Runnable;
+
+type Deque = crossbeam_deque::Worker<Runnable>;
 
 /// The most tasks that one steal takes.
 const BATCH: usize = 128;
@@ -21,7 +23,7 @@ const MAX_STREAK: usize = 16;
 
 /// The thieves' end of a queue. Its owner writes it on every poll, so it shares no cache line.
 #[repr(align(128))]
-struct Tail {
+pub(super) struct Tail {
     next: Slot,
     stealer: Stealer<Runnable>,
     /// How many polls the owner has begun. It alone writes this; thieves read it as a hint.
@@ -32,36 +34,45 @@ impl Tail {
     fn len(&self) -> usize {
         self.stealer.len() + usize::from(!self.next.is_empty())
     }
-}
 
-/// The queues of a runtime's workers.
-#[derive(Default)]
-pub(super) struct Directory {
-    tails: Mutex<Vec<Arc<Tail>>>,
-    /// Counts the changes to `tails`, under its lock. A queue is listed before its first push, so
-    /// the fences of `idle` that reveal the push reveal the change too.
-    edition: AtomicUsize,
-}
-
-impl Directory {
-    fn edit(&self, change: impl FnOnce(&mut Vec<Arc<Tail>>)) {
-        let mut tails = lock(&self.tails);
-        change(&mut tails);
-        self.edition.fetch_add(1, Relaxed);
+    /// Moves up to half of the tasks to `deque`. Returns whether there was any.
+    fn steal_into(&self, deque: &Deque) -> bool {
+        settle(|| self.stealer.steal_batch_with_limit(deque, BATCH))
+            || self.next.take().map(|next| deque.push(next)).is_some()
     }
 }
 
-/// Another worker's queue, and how far that worker had come when this one last looked.
-struct Peer {
-    tail: Arc<Tail>,
-    polls_seen: usize,
+/// A thief's place in the directory. It watches one peer at a time, so its size is fixed.
+///
+/// Both fields are hints: a new snapshot may put another peer there, which costs a look or a steal.
+struct Cursor {
+    index: usize,
+    /// How many polls that peer had begun, if it is being watched.
+    polls: Option<usize>,
 }
 
-impl Peer {
-    /// Whether the worker has begun no poll since the last call.
-    fn has_stalled(&mut self) -> bool {
-        let polls = self.tail.polls.load(Relaxed);
-        mem::replace(&mut self.polls_seen, polls) == polls
+impl Cursor {
+    fn watch(&mut self, index: usize, peer: &Tail) {
+        (self.index, self.polls) = (index, Some(peer.polls.load(Relaxed)));
+    }
+
+    /// Ends the watch, and returns the peer if it has begun no poll meanwhile.
+    fn take_stalled<'a>(&mut self, tails: &'a Snapshot<Tail>, own: &Tail) -> Option<&'a Tail> {
+        let (polls, peer) = (self.polls.take()?, tails.get(self.index)?);
+        (peer.polls.load(Relaxed) == polls && !ptr::eq(peer, own)).then_some(peer)
+    }
+
+    /// Each queue but `own`, once, starting after the cursor.
+    fn peers<'a>(
+        &self,
+        tails: &'a Snapshot<Tail>,
+        own: &'a Tail,
+    ) -> impl Iterator<Item = (usize, &'a Tail)> + use<'a> {
+        let len = tails.len();
+        let start = len.min(self.index + 1);
+        ((start..len).chain(0..start))
+            .filter_map(|index| Some((index, tails.get(index)?)))
+            .filter(move |&(_, tail)| !ptr::eq(tail, own))
     }
 }
 
@@ -69,39 +80,38 @@ impl Peer {
 pub(super) struct Queue {
     /// How many tasks have come from `next` since the last one from `deque`.
     streak: usize,
-    deque: crossbeam_deque::Worker<Runnable>,
+    deque: Deque,
     tail: Arc<Tail>,
-    /// The other queues, as of `edition` of the directory.
-    peers: Vec<Peer>,
-    edition: usize,
-    /// The peer that was looked at last.
-    cursor: usize,
+    directory: Handle<Tail>,
+    cursor: Cursor,
 }
 
 impl Queue {
-    /// A new queue, listed in `directory`.
-    pub(super) fn open(directory: &Directory) -> Self {
-        let deque = crossbeam_deque::Worker::new_fifo();
+    /// A new queue, listed in `directory`. That comes before its first push, so the fences of `idle`
+    /// that reveal the push reveal the listing too.
+    pub(super) fn open(directory: &Arc<Directory<Tail>>) -> Self {
+        let deque = Deque::new_fifo();
         let tail = Arc::new(Tail {
             next: Slot::default(),
             stealer: deque.stealer(),
             polls: AtomicUsize::new(0),
         });
-        directory.edit(|tails| tails.push(Arc::clone(&tail)));
+        let directory = Handle::new(directory);
+        // Each worker starts its round at a different peer.
+        let index = directory.insert(&tail);
         Self {
             streak: 0,
             deque,
             tail,
-            peers: Vec::new(),
-            edition: 0,
-            cursor: 0,
+            directory,
+            cursor: Cursor { index, polls: None },
         }
     }
 
-    /// Takes an empty queue out of `directory`.
-    pub(super) fn close(self, directory: &Directory) {
+    /// Takes an empty queue out of the directory.
+    pub(super) fn close(self) {
         debug_assert!(self.is_empty());
-        directory.edit(|tails| tails.retain(|tail| !Arc::ptr_eq(tail, &self.tail)));
+        self.directory.remove(&self.tail);
     }
 
     #[inline]
@@ -154,55 +164,40 @@ impl Queue {
     /// Steals half of the first peer's queue that is worth it. Returns whether there was one.
     ///
     /// A single task is left to a peer that is making progress: that peer is about to run it, and
-    /// moving it would turn each exchange between two tasks into one between two cores.
-    pub(super) fn steal(&mut self, directory: &Directory) -> bool {
-        self.refresh(directory);
-        (0..self.peers.len()).any(|_| {
-            self.steal_from_next(|peer| match peer.tail.len() {
-                0 => false,
-                1 => peer.has_stalled(),
-                _ => true,
-            })
+    /// moving it would turn each exchange between two tasks into one between two cores. The cursor
+    /// moves to the first peer with any task and watches it until the next call, so each has its turn.
+    pub(super) fn steal(&mut self) -> bool {
+        let (cursor, own, deque) = (&mut self.cursor, &*self.tail, &self.deque);
+        self.directory.read(|tails| {
+            let stalled = cursor.take_stalled(tails, own);
+            stalled.is_some_and(|peer| peer.len() > 0 && peer.steal_into(deque))
+                || cursor.peers(tails, own).any(|(index, peer)| {
+                    let len = peer.len();
+                    if len > 0 && cursor.polls.is_none() {
+                        cursor.watch(index, peer);
+                    }
+                    len > 1 && peer.steal_into(deque)
+                })
         })
     }
 
-    /// Looks at one peer, and steals from it if it has been in the same poll since the last look.
-    pub(super) fn relieve_stalled(&mut self, directory: &Directory) -> bool {
-        self.refresh(directory);
-        !self.peers.is_empty() && self.steal_from_next(Peer::has_stalled)
+    /// Steals from the watched peer if it is still in the same poll, and watches the next one.
+    pub(super) fn relieve_stalled(&mut self) -> bool {
+        let (cursor, own, deque) = (&mut self.cursor, &*self.tail, &self.deque);
+        self.directory.read(|tails| {
+            let stalled = cursor.take_stalled(tails, own);
+            if let Some((index, peer)) = cursor.peers(tails, own).next() {
+                cursor.watch(index, peer);
+            }
+            stalled.is_some_and(|peer| peer.steal_into(deque))
+        })
     }
 
     /// Whether any worker's queue holds a task.
-    pub(super) fn any_has_work(&mut self, directory: &Directory) -> bool {
-        self.refresh(directory);
-        !self.is_empty() || self.peers.iter().any(|peer| peer.tail.len() > 0)
-    }
-
-    fn steal_from_next(&mut self, worth_it: impl FnOnce(&mut Peer) -> bool) -> bool {
-        self.cursor = (self.cursor + 1) % self.peers.len();
-        let peer = &mut self.peers[self.cursor];
-        if !worth_it(peer) {
-            return false;
-        }
-        let (tail, deque) = (&peer.tail, &self.deque);
-        settle(|| tail.stealer.steal_batch_with_limit(deque, BATCH))
-            || tail.next.take().map(|next| deque.push(next)).is_some()
-    }
-
-    fn refresh(&mut self, directory: &Directory) {
-        if self.edition == directory.edition.load(Relaxed) {
-            return;
-        }
-        let tails = lock(&directory.tails);
-        self.edition = directory.edition.load(Relaxed);
-        let is_own = |tail: &Arc<Tail>| Arc::ptr_eq(tail, &self.tail);
-        // Each worker starts its round at a different peer.
-        self.cursor = tails.iter().position(is_own).unwrap_or(0);
-        let peers = tails.iter().filter(|tail| !is_own(tail)).map(|tail| Peer {
-            tail: Arc::clone(tail),
-            polls_seen: 0,
-        });
-        self.peers = peers.collect();
+    pub(super) fn any_has_work(&self) -> bool {
+        let is_loaded = |(_, peer): (usize, &Tail)| peer.len() > 0;
+        !self.is_empty()
+            || (self.directory).read(|tails| self.cursor.peers(tails, &self.tail).any(is_loaded))
     }
 }
 

@@ -1,14 +1,16 @@
 //! What a runtime's workers, tasks and owner share.
 
 use std::mem;
+use std::sync::Arc;
 
 use crossbeam_deque::Injector;
 use crossbeam_utils::CachePadded;
 
 use super::context;
+use super::directory::Directory;
 use super::idle::Idle;
-use super::queue::Directory;
-use super::registry::Registry;
+use super::queue::Tail;
+use super::registry::{Key, Registry};
 use super::task::Runnable;
 use super::threads::{ThreadSettings, Threads};
 use crate::base::fork;
@@ -16,7 +18,7 @@ use crate::base::fork;
 pub(super) struct Scheduler {
     /// The global queue: tasks spawned or woken by threads that are not workers of this runtime.
     pub(super) injector: Injector<Runnable>,
-    pub(super) queues: Directory,
+    pub(super) queues: Arc<Directory<Tail>>,
     pub(super) idle: CachePadded<Idle>,
     pub(super) registry: Registry,
     pub(super) threads: Threads,
@@ -28,7 +30,7 @@ impl Scheduler {
     pub(super) fn new(settings: ThreadSettings) -> Self {
         Self {
             injector: Injector::new(),
-            queues: Directory::default(),
+            queues: Arc::default(),
             idle: CachePadded::new(Idle::new()),
             registry: Registry::default(),
             threads: Threads::new(settings),
@@ -60,6 +62,16 @@ impl Scheduler {
         }
         self.injector.push(runnable);
         self.idle.notify();
+    }
+
+    /// Makes a `request` to abort a task, and wakes the task if that returns its key.
+    pub(super) fn abort(&self, request: impl FnOnce() -> Option<Key>) {
+        if self.is_inherited() {
+            return;
+        }
+        if let Some(key) = request() {
+            self.registry.wake(key);
+        }
     }
 
     /// Cancels every task, and waits for the workers unless they would wait for the caller.

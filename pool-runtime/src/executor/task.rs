@@ -8,12 +8,11 @@ use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::AcqRel, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use async_task::{ScheduleInfo, WithInfo};
 
-use super::registry::Key;
+use super::abort::{AbortHandle, AbortState};
 use super::scheduler::Scheduler;
 use super::worker::Worker;
 use super::{JoinError, JoinHandle, context};
@@ -30,7 +29,7 @@ where
 {
     let builder = async_task::Builder::new().metadata(Control {
         scheduler: Arc::clone(scheduler),
-        state: AtomicUsize::new(0),
+        state: AbortState::default(),
     });
     let supervise = |control| Supervised {
         control,
@@ -62,12 +61,8 @@ fn wake(runnable: Runnable, info: ScheduleInfo) {
 /// What a task shares with its handle.
 pub(super) struct Control {
     scheduler: Arc<Scheduler>,
-    /// `ABORTED`, set by the handle, below the registry key that the task sets when it first waits.
-    /// Both use a read-modify-write, so the later of the two sees the other.
-    state: AtomicUsize,
+    state: AbortState,
 }
-
-const ABORTED: usize = 1;
 
 impl Control {
     pub(super) fn scheduler(&self) -> &Scheduler {
@@ -75,27 +70,16 @@ impl Control {
     }
 
     pub(super) fn abort(&self) {
-        if self.scheduler.is_inherited() {
-            return;
-        }
-        // AcqRel pairs with `register`: a key that is seen has its waker in the registry.
-        let state = self.state.fetch_or(ABORTED, AcqRel);
-        // A task without a key is queued or running, and will see the flag by itself.
-        if let Some(key) = Key::new(state >> 1) {
-            self.scheduler.registry.wake(key);
-        }
+        self.scheduler.abort(|| self.state.abort());
     }
 
-    /// Relaxed will do: the canceller wakes a registered task afterwards, which orders its store
-    /// before the next poll, and `register` orders it for a task that was not registered.
+    pub(super) fn abort_handle(&self) -> AbortHandle {
+        AbortHandle::new(&self.scheduler, &self.state)
+    }
+
     #[inline]
     fn is_cancelled(&self) -> bool {
-        self.state.load(Relaxed) & ABORTED != 0 || self.scheduler.threads.is_closed()
-    }
-
-    #[inline]
-    fn key(&self) -> Option<Key> {
-        Key::new(self.state.load(Relaxed) >> 1)
+        self.state.is_aborted() || self.scheduler.threads.is_closed()
     }
 
     fn register(&self, waker: &Waker) {
@@ -104,12 +88,12 @@ impl Control {
         }
         let shard = context::with_worker(|worker| worker.map_or(0, |worker| worker.index()));
         let key = self.scheduler.registry.insert(shard, waker.clone());
-        self.state.fetch_or(key.get() << 1, AcqRel);
+        self.state.set_key(key);
     }
 
     #[inline]
     fn deregister(&self) {
-        if let Some(key) = self.key().filter(|_| !self.scheduler.is_inherited()) {
+        if let Some(key) = self.state.key().filter(|_| !self.scheduler.is_inherited()) {
             self.scheduler.registry.remove(key);
         }
     }
@@ -139,7 +123,7 @@ impl<F: Future> Future for Supervised<'_, F> {
             match catch_unwind(AssertUnwindSafe(|| running.poll(cx))) {
                 Ok(Poll::Ready(output)) => break Ok(output),
                 Err(payload) => break Err(JoinError::panicked(payload)),
-                Ok(Poll::Pending) if control.key().is_some() => return Poll::Pending,
+                Ok(Poll::Pending) if control.state.key().is_some() => return Poll::Pending,
                 Ok(Poll::Pending) => {
                     control.register(cx.waker());
                     // A cancellation before this point found no waker to wake.

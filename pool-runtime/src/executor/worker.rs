@@ -55,7 +55,7 @@ pub(super) fn run(scheduler: Arc<Scheduler>, index: usize) {
         mem::forget(worker);
         return;
     }
-    worker.queue.into_inner().close(&worker.scheduler.queues);
+    worker.queue.into_inner().close();
     if worker.scheduler.threads.is_closed() {
         // The others may be asleep, waiting for the tasks that this worker has ended.
         worker.scheduler.idle.wake_all();
@@ -156,7 +156,7 @@ impl Worker {
         let scheduler = &*self.scheduler;
         let mut took = queue.refill(&scheduler.injector);
         if polls % RELIEF_INTERVAL == 0 {
-            took |= queue.relieve_stalled(&scheduler.queues);
+            took |= queue.relieve_stalled();
         }
         if took {
             // A searcher may have missed the batch while it was between queues.
@@ -193,7 +193,7 @@ impl Worker {
     fn search_briefly(&self, queue: &mut Queue) -> Option<Runnable> {
         let scheduler = &*self.scheduler;
         for round in 1..=LOOKOUT_ROUNDS {
-            if queue.refill(&scheduler.injector) || queue.steal(&scheduler.queues) {
+            if queue.refill(&scheduler.injector) || queue.steal() {
                 if let Some(runnable) = queue.pop() {
                     return Some(runnable);
                 }
@@ -210,8 +210,8 @@ impl Worker {
         None
     }
 
-    fn has_work(&self, queue: &mut Queue) -> bool {
-        !self.scheduler.injector.is_empty() || queue.any_has_work(&self.scheduler.queues)
+    fn has_work(&self, queue: &Queue) -> bool {
+        !self.scheduler.injector.is_empty() || queue.any_has_work()
     }
 
     fn may_leave(&self) -> bool {
