@@ -125,7 +125,7 @@ fn run(mut options: Options) -> Result<()> {
     let mut runner = Runner {
         rounds: options.rounds.map_or(rounds, usize::from),
         budget: Duration::from_millis(milliseconds),
-        barrier: sample::settled_barrier(),
+        barrier: ebbpool::runtime::stats().barrier,
         peers: options.peers,
         go: None,
     };

@@ -16,8 +16,8 @@ mod reset;
 mod throughput;
 
 use std::alloc::System;
-use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::env;
+use std::time::Duration;
 
 use ebbpool::Pool;
 use ebbpool::runtime::{self, Barrier};
@@ -43,31 +43,13 @@ fn record(name: &str, value: f64) {
     println!("{name} {value}");
 }
 
-/// Uses a pool until the runtime has taken up `membarrier`, which it may do in the background, or
-/// until it plainly never will.
-pub fn settled_barrier() -> Barrier {
-    let deadline = Instant::now() + Duration::from_secs(3);
-    let wait = move || {
-        let pool = Pool::new(|| 0_u64);
-        loop {
-            drop(pool.lease());
-            let barrier = runtime::stats().barrier;
-            if barrier == Barrier::Membarrier || Instant::now() > deadline {
-                return barrier;
-            }
-            thread::sleep(Duration::from_millis(1));
-        }
-    };
-    // On a thread that exits, so that its processor is free for those that are timed.
-    thread::spawn(wait).join().unwrap()
-}
-
 /// Runs `case`, timing it for about `budget`.
 pub fn take(who: Contender, case: Case, budget: Duration) {
     let pins = who.is_ours() || matches!(who, Contender::Go112 | Contender::Go112Deferred);
-    // The overhead includes what the first use sets up.
+    // The runtime begins on fences, and reading its statistics makes it take up `membarrier` now.
+    // The overhead is left alone, since it includes what the first use sets up.
     if pins && case.workload != Workload::Overhead && env::var_os("EBBPOOL_BARRIER").is_none() {
-        assert_eq!(settled_barrier(), Barrier::Membarrier);
+        assert_eq!(runtime::stats().barrier, Barrier::Membarrier);
     }
     match case.workload {
         Workload::Reset => reset::run(who, case.threads, budget),
