@@ -1,14 +1,17 @@
 //! Running a future on the calling thread.
 
-use std::io::ErrorKind;
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
 use super::context;
+use crate::base::HAS_THREADS;
+
+/// A WebAssembly host can run threads in shared memory even where `std` cannot start one.
+const OTHERS_CAN_WAKE: bool = HAS_THREADS || cfg!(target_feature = "atomics");
 
 /// Runs `future` on this thread, which sleeps whenever the future waits, and returns its output.
 ///
@@ -49,23 +52,14 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
         }
         // Acquire pairs with the Release in `wake_by_ref`.
         while !signal.woken.swap(false, Acquire) {
-            assert!(
-                !is_only_thread(),
-                "block_on would wait for ever: this target has no other thread to wake the future"
-            );
+            if !OTHERS_CAN_WAKE {
+                panic!(
+                    "block_on would wait for ever: this target has no thread to wake the future"
+                );
+            }
             thread::park();
         }
     }
-}
-
-/// Whether no other thread can exist. A stable compiler does not show `atomics` even on
-/// `wasm32-wasip1-threads`, so only an attempt to start a thread can tell.
-fn is_only_thread() -> bool {
-    static UNSUPPORTED: LazyLock<bool> = LazyLock::new(|| {
-        let started = thread::Builder::new().spawn(|| {});
-        started.is_err_and(|error| error.kind() == ErrorKind::Unsupported)
-    });
-    cfg!(all(target_family = "wasm", not(target_feature = "atomics"))) && *UNSUPPORTED
 }
 
 struct Signal {

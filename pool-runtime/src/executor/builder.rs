@@ -7,6 +7,7 @@ use std::thread;
 
 use super::threads::ThreadSettings;
 use super::{MAX_WORKERS, Runtime, RuntimeError};
+use crate::base::HAS_THREADS;
 use crate::base::fork::PerProcess;
 use crate::base::os::affinity;
 use crate::base::settings;
@@ -77,6 +78,9 @@ impl Builder {
     /// If the number of workers or the name is unusable, or a thread cannot start. No thread is
     /// left running.
     pub fn build(self) -> Result<Runtime, RuntimeError> {
+        if !HAS_THREADS {
+            return Err(RuntimeError::no_threads());
+        }
         if self.thread_name.contains('\0') {
             return Err(RuntimeError::ThreadName);
         }

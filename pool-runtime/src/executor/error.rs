@@ -24,6 +24,15 @@ pub enum RuntimeError {
     Forked,
 }
 
+impl RuntimeError {
+    /// Each way to start a runtime fails with this at once, so that no thread code is linked: some
+    /// C libraries for WASI lack it.
+    pub(super) fn no_threads() -> Self {
+        let reason = "this target has no threads, so use `block_on` instead of `spawn`";
+        Self::ThreadStart(io::Error::new(io::ErrorKind::Unsupported, reason))
+    }
+}
+
 impl fmt::Display for RuntimeError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -31,9 +40,6 @@ impl fmt::Display for RuntimeError {
                 write!(f, "a runtime needs 1 to {MAX_WORKERS} workers, not {count}")
             }
             Self::ThreadName => f.write_str("a worker's thread name cannot contain a NUL byte"),
-            Self::ThreadStart(error) if error.kind() == io::ErrorKind::Unsupported => f.write_str(
-                "this target has no threads to run tasks on: use `block_on` instead of `spawn`",
-            ),
             Self::ThreadStart(error) => write!(f, "cannot start a worker thread: {error}"),
             Self::Forked => f.write_str(
                 "this runtime's workers stayed in the parent of a fork(): build a new runtime",

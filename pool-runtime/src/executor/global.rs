@@ -5,6 +5,7 @@ use std::sync::{Mutex, OnceLock};
 
 use super::builder::default_workers;
 use super::{JoinHandle, Runtime, RuntimeError, context, lock, task};
+use crate::base::HAS_THREADS;
 use crate::base::fork::PerProcess;
 
 #[derive(Default)]
@@ -41,6 +42,9 @@ where
     F: Future + Send + 'static,
     F::Output: Send + 'static,
 {
+    if !HAS_THREADS {
+        panic!("{}", RuntimeError::no_threads());
+    }
     context::with_scheduler(|current| {
         task::spawn(current.unwrap_or_else(|| runtime().scheduler()), future)
     })
@@ -67,6 +71,9 @@ pub fn workers() -> usize {
 /// # Ok::<(), pool_runtime::RuntimeError>(())
 /// ```
 pub fn set_workers(count: usize) -> Result<(), RuntimeError> {
+    if !HAS_THREADS {
+        return Err(RuntimeError::no_threads());
+    }
     let global = GLOBAL.get_or_init(Global::default);
     let _changing = lock(&global.changing);
     global.started_with(count)?.set_workers(count)?;
