@@ -37,19 +37,26 @@ fn an_unusable_value_is_reported_once_and_an_empty_one_is_unset() {
 
 #[cfg(target_os = "linux")]
 mod refused {
-    use std::iter;
     use std::time::Duration;
+    use std::{iter, mem, thread};
 
-    use common::{Census, Crew, PATIENCE, panic_message};
-    use ebbpool::runtime::{CollectError, set_auto_collect, try_collect};
+    use common::forking::in_child;
+    use common::{Census, Crew, PATIENCE, on_threads, panic_message, wait_until, while_repeating};
+    use ebbpool::runtime::{CollectError, embed, proc_pin, set_auto_collect, try_collect};
     use ebbpool::{Policy, Pool};
 
     use super::*;
 
     const AUTO: &[(&str, &str)] = &[("EBBPOOL_BARRIER", "auto")];
+    const PACED: &[(&str, &str)] = &[AUTO[0], ("EBBPOOL_AUTO_COLLECT", "")];
 
-    /// Makes `membarrier` fail with `errno` in this thread and those that it starts.
-    fn forbid_membarrier(errno: i32) {
+    /// Makes the system call `call` fail with `errno` in this thread and those that it starts.
+    fn forbid(call: libc::c_long, errno: i32) {
+        filter(call, libc::SECCOMP_RET_ERRNO | errno as u32, 0);
+    }
+
+    /// Has the kernel take `action` on each such call. Returns what `seccomp` does.
+    fn filter(call: libc::c_long, action: u32, flags: libc::c_ulong) -> i32 {
         use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
         let step = |code: u32, skip_if_false, k| libc::sock_filter {
             code: code as u16,
@@ -59,8 +66,8 @@ mod refused {
         };
         let mut steps = [
             step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-            step(BPF_JMP | BPF_JEQ | BPF_K, 1, libc::SYS_membarrier as u32),
-            step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ERRNO | errno as u32),
+            step(BPF_JMP | BPF_JEQ | BPF_K, 1, call as u32),
+            step(BPF_RET | BPF_K, 0, action),
             step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ALLOW),
         ];
         let filter = libc::sock_fprog {
@@ -70,17 +77,138 @@ mod refused {
         // SAFETY: the call takes only integers.
         let confined =
             unsafe { libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64) };
-        let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
+        let mode = libc::SECCOMP_SET_MODE_FILTER;
         // SAFETY: the filter outlives the call, which copies it.
-        let filtered = unsafe { libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const filter) };
-        assert_eq!((confined, filtered), (0, 0));
+        let result = unsafe { libc::syscall(libc::SYS_seccomp, mode, flags, &raw const filter) };
+        assert!(confined == 0 && result >= 0);
+        result as i32
+    }
+
+    /// Whether this thread's pins, after one that brings it up to date, take no fence.
+    fn is_fence_free() -> bool {
+        let mut ran = false;
+        // SAFETY: the closure calls nothing.
+        unsafe { embed::pinned(|_| ()) };
+        // SAFETY: as above.
+        unsafe { embed::try_pinned(|_| ran = true) };
+        ran
+    }
+
+    /// Lets the next call that the filter has suspended go ahead, and returns who made it.
+    fn permit_call(listener: i32) -> u32 {
+        // SAFETY: both structures are plain integers, and each request takes the one that it is given.
+        unsafe {
+            let mut call: libc::seccomp_notif = mem::zeroed();
+            assert_eq!(
+                libc::ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_RECV, &raw mut call),
+                0
+            );
+            let mut reply: libc::seccomp_notif_resp = mem::zeroed();
+            (reply.id, reply.flags) = (call.id, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32);
+            assert_eq!(
+                libc::ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_SEND, &raw mut reply),
+                0
+            );
+            call.pid
+        }
+    }
+
+    #[test]
+    fn no_pool_call_waits_for_the_registration() {
+        isolated_with(PACED, || {
+            let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
+            // From here on, any call of `membarrier` hangs until it is permitted.
+            let listener = filter(libc::SYS_membarrier, libc::SECCOMP_RET_USER_NOTIF, flags);
+            let crew = Crew::new(1);
+            let pool = Pool::with_policy(|| 0, Policy::new().max_idle(10));
+            collect();
+            (0..5000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
+            assert!(crew.on(0, || pool.try_get()).is_some());
+            collect();
+            pool.clear();
+            assert!(!is_fence_free() && !crew.on(0, is_fence_free));
+
+            let task = format!("/proc/self/task/{}/comm", permit_call(listener));
+            assert_eq!(std::fs::read_to_string(task).unwrap(), "ebbpool-pacer\n");
+            thread::spawn(move || {
+                loop {
+                    permit_call(listener);
+                }
+            });
+            wait_until(|| is_fence_free() && crew.on(0, is_fence_free));
+        });
+    }
+
+    #[test]
+    fn the_switch_comes_whatever_becomes_of_the_pacer() {
+        static POOL: Pool<u8> = Pool::new(|| 0);
+        let cases: [(&str, fn()); 5] = [
+            ("off at the first put", || {
+                set_auto_collect(None);
+                POOL.put(1);
+            }),
+            ("off straight after it", || {
+                POOL.put(1);
+                ebbpool::runtime::stop_pacer();
+            }),
+            ("in a child", || {
+                POOL.put(1);
+                in_child(|| wait_until(is_fence_free));
+            }),
+            ("never armed", || {
+                (0..=1 << 20).for_each(|_| drop(proc_pin()))
+            }),
+            ("unable to start", || {
+                forbid(libc::SYS_clone3, libc::EAGAIN);
+                forbid(libc::SYS_clone, libc::EAGAIN);
+                POOL.put(1);
+            }),
+        ];
+        for (name, case) in cases {
+            isolated_with(&[PACED[0], PACED[1], ("CASE", name)], || {
+                on_threads(1, |_| {
+                    assert!(!is_fence_free());
+                    case();
+                    wait_until(is_fence_free);
+                });
+            });
+        }
+    }
+
+    #[test]
+    fn no_object_is_lost_or_shared_across_the_switch() {
+        isolated_with(PACED, || {
+            let census = Census::default();
+            let pool = Pool::new(census.maker());
+            let work = || drop([(); 10].map(|()| pool.lease()));
+            while_repeating(3, work, || {
+                wait_until(|| {
+                    collect();
+                    is_fence_free()
+                });
+            });
+            drop(pool);
+            assert_eq!(census.live(), 0);
+        });
+    }
+
+    #[test]
+    fn a_child_falls_back_though_its_parent_only_chose_the_barrier() {
+        isolated_with(AUTO, || {
+            assert_eq!(set_barrier(Barrier::Membarrier), Ok(()));
+            forbid(libc::SYS_membarrier, libc::EPERM);
+            in_child(|| {
+                assert_eq!((stats().barrier, is_fence_free()), (Barrier::Fence, false));
+                assert_eq!(try_collect(PATIENCE), Ok(()));
+            });
+        });
     }
 
     #[test]
     fn at_the_start_fences_take_over() {
         for (name, errno) in [("missing", libc::ENOSYS), ("forbidden", libc::EPERM)] {
             isolated_with(&[AUTO[0], ("CASE", name)], || {
-                forbid_membarrier(errno);
+                forbid(libc::SYS_membarrier, errno);
                 let census = Census::default();
                 let pool = Pool::new(census.maker());
                 pool.prefill(10);
@@ -99,7 +227,7 @@ mod refused {
             // Long enough for this thread to bias its ring.
             (0..5000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
             assert_eq!(stats().barrier, Barrier::Membarrier);
-            forbid_membarrier(libc::EPERM);
+            forbid(libc::SYS_membarrier, libc::EPERM);
 
             for _ in 0..2 {
                 assert_eq!(try_collect(PATIENCE), Err(CollectError::BarrierRefused));
@@ -107,7 +235,7 @@ mod refused {
             }
             assert!(panic_message(|| pool.clear()).contains("membarrier"));
             set_auto_collect(Some(Duration::from_millis(1)));
-            std::thread::sleep(Duration::from_millis(300));
+            thread::sleep(Duration::from_millis(300));
             assert_eq!((stats().manual_cycles, stats().timer_cycles), (0, 0));
 
             // Neither a steal nor a reclaim of room goes ahead without its barrier.

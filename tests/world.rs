@@ -11,7 +11,7 @@ use std::{mem, thread};
 use common::{Census, Crew, PATIENCE, isolated, on_threads, panic_message, while_repeating};
 use ebbpool::Pool;
 use ebbpool::runtime::{
-    CollectError, ProcPin, collect, proc_pin, register_cleanup, stats, try_collect,
+    Barrier, CollectError, ProcPin, collect, embed, proc_pin, register_cleanup, stats, try_collect,
 };
 
 const SHORT: Duration = Duration::from_millis(30);
@@ -252,5 +252,127 @@ fn deferred_work_may_collect_before_the_pools_have_released_theirs() {
         armed.store(true, SeqCst);
         collect();
         assert_eq!(census.live(), 0);
+    });
+}
+
+#[test]
+fn no_panic_payload_is_dropped_while_the_world_is_stopped() {
+    static COLLECTED: Mutex<Vec<Result<(), CollectError>>> = Mutex::new(Vec::new());
+    struct Payload;
+    impl Drop for Payload {
+        fn drop(&mut self) {
+            let result = try_collect(PATIENCE);
+            COLLECTED.lock().unwrap().push(result);
+        }
+    }
+
+    isolated(|| {
+        for _ in 0..3 {
+            let once = AtomicBool::new(true);
+            register_cleanup(move |_| {
+                if once.swap(false, SeqCst) {
+                    std::panic::panic_any(Payload);
+                }
+            });
+        }
+        assert!(std::panic::catch_unwind(collect).is_err_and(|it| it.is::<Payload>()));
+        assert_eq!(*COLLECTED.lock().unwrap(), [Ok(()); 3]);
+    });
+}
+
+/// The indices that `try_pinned` and `try_pinned_with_any_barrier` give.
+fn tries() -> [Option<usize>; 2] {
+    let [mut fence_free, mut any] = [None; 2];
+    // SAFETY: the closure calls nothing.
+    unsafe { embed::try_pinned(|id| fence_free = Some(id)) };
+    // SAFETY: as above.
+    unsafe { embed::try_pinned_with_any_barrier(|id| any = Some(id)) };
+    [fence_free, any]
+}
+
+#[test]
+fn an_inlined_pin_declines_until_a_full_one_has_found_the_gate_open() {
+    for barrier in ["auto", "fence"] {
+        common::isolated_with(&[("EBBPOOL_BARRIER", barrier)], || {
+            let fence_free = stats().barrier == Barrier::Membarrier;
+            let crew = Crew::new(70);
+            let check = |id| {
+                assert_eq!(tries(), [None; 2]);
+                // SAFETY: the closure calls nothing.
+                assert_eq!(unsafe { embed::pinned(|id| id) }, id);
+                assert_eq!(tries(), [fence_free.then_some(id), Some(id)]);
+            };
+            let check_crew = || [0, 69].map(|id| crew.on(id, || check(id)));
+            check_crew();
+            check(70);
+            collect();
+            check_crew();
+            embed::exclusively(|| assert_eq!(crew.on(0, tries), [None; 2])).unwrap();
+            check_crew();
+        });
+    }
+}
+
+#[test]
+fn a_brief_pin_ends_when_its_closure_panics() {
+    isolated(|| {
+        // SAFETY: the panic machinery here uses no pool.
+        let full = || unsafe { embed::pinned(|_| panic!("full")) };
+        // SAFETY: as above.
+        let inlined = || unsafe { embed::try_pinned_with_any_barrier(|_| panic!("inlined")) };
+        assert_eq!(panic_message(full), "full");
+        assert_eq!(try_collect(SHORT), Ok(()));
+        drop(Pool::new(|| 0).lease());
+        assert_eq!(panic_message(inlined), "inlined");
+        assert_eq!(try_collect(SHORT), Ok(()));
+    });
+}
+
+#[test]
+fn a_nested_hold_panics_and_reopens_the_gate() {
+    isolated(|| {
+        let nested = || embed::exclusively(|| embed::exclusively(|| ()));
+        assert!(panic_message(nested).contains("cannot nest"));
+        assert_eq!(embed::exclusively(|| 1), Ok(1));
+    });
+}
+
+#[test]
+fn a_switch_follows_the_rules_of_settings() {
+    let report = "ebbpool: ignoring A_SWITCH=\"1\": expected `on` or `off`\n";
+    let cases = [
+        (" On", Some(true), ""),
+        ("OFF ", Some(false), ""),
+        (" ", None, ""),
+        ("1", None, report),
+    ];
+    for (value, expected, complaint) in cases {
+        let stderr = common::isolated_with(&[("A_SWITCH", value)], || {
+            assert_eq!(embed::switch("A_SWITCH"), expected);
+        });
+        assert!(stderr.is_none_or(|text| text == complaint));
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_thread_that_is_bound_to_one_core_counts_them_all() {
+    isolated(|| {
+        const SIZE: usize = size_of::<libc::cpu_set_t>();
+        // SAFETY: all zeros is the empty set, and each call stays within the set's size.
+        let all = unsafe {
+            let mut set = mem::zeroed();
+            assert_eq!(libc::sched_getaffinity(0, SIZE, &mut set), 0);
+            libc::CPU_COUNT(&set) as usize
+        };
+        on_threads(1, |_| {
+            // SAFETY: as above.
+            unsafe {
+                let mut set = mem::zeroed();
+                libc::CPU_SET(libc::sched_getcpu() as usize, &mut set);
+                assert_eq!(libc::sched_setaffinity(0, SIZE, &set), 0);
+            }
+            assert_eq!(embed::cores(), all);
+        });
     });
 }

@@ -131,7 +131,7 @@ pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: 
 /// The number of cores that the process may run on, or 1 if that is unknown.
 ///
 /// It asks the system once, and opens no file, so it ignores a cgroup's CPU quota. A caller that is
-/// bound to one core still counts all those of the main thread.
+/// bound to one core still counts all those of the process.
 ///
 /// # Examples
 ///
@@ -141,7 +141,7 @@ pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: 
 #[inline]
 #[must_use]
 pub fn cores() -> usize {
-    os::core_count::count()
+    os::cores::count()
 }
 
 /// Reads an environment variable that is `on` or `off`, whatever the case and surrounding spaces.

@@ -18,31 +18,45 @@
 //! Code overrides the environment. An unusable value gives one line on stderr, and the default
 //! applies.
 
+// All else is left out on such a target, so that this is the only error.
+#[cfg(not(target_has_atomic = "64"))]
+compile_error!("ebbpool needs 64-bit atomics, which this target lacks");
+
 // The layers, from the bottom. Each uses only those before it.
+#[cfg(target_has_atomic = "64")]
 mod base;
 
+#[cfg(target_has_atomic = "64")]
 mod world;
 
+#[cfg(target_has_atomic = "64")]
 mod collect;
 
+#[cfg(target_has_atomic = "64")]
 mod pacer;
 
-#[cfg(feature = "executor")]
+#[cfg(all(target_has_atomic = "64", feature = "executor"))]
 mod executor;
 
+#[cfg(target_has_atomic = "64")]
 mod cleanup;
+#[cfg(target_has_atomic = "64")]
 pub mod embed;
+#[cfg(target_has_atomic = "64")]
 mod stats;
 
-pub use cleanup::register_cleanup;
-pub use collect::hooks::Stopped;
-pub use collect::{CollectError, collect, try_collect};
-#[cfg(feature = "executor")]
+#[cfg(all(target_has_atomic = "64", feature = "executor"))]
 pub use executor::{
     AbortHandle, Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, set_workers,
     spawn, workers, yield_now,
 };
-pub use pacer::{PacedAlloc, auto_collect, set_auto_collect, set_pressure, set_trim, stop_pacer};
-pub use stats::{Stats, stats};
-pub use world::barrier::{Barrier, BarrierError, set_barrier};
-pub use world::pin::{ProcPin, proc_pin, proc_unpin};
+#[cfg(target_has_atomic = "64")]
+pub use {
+    cleanup::register_cleanup,
+    collect::hooks::Stopped,
+    collect::{CollectError, collect, try_collect},
+    pacer::{PacedAlloc, auto_collect, set_auto_collect, set_pressure, set_trim, stop_pacer},
+    stats::{Stats, stats},
+    world::barrier::{Barrier, BarrierError, set_barrier},
+    world::pin::{ProcPin, proc_pin, proc_unpin},
+};

@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
+use crate::base::HAS_THREADS;
 use crate::base::clock::Instant;
 use crate::base::fork::{self, PerProcess};
 use crate::base::os::background::Thread;
@@ -224,7 +225,7 @@ fn unpark() {
     if !is_armed() && !trim::is_owed() {
         return;
     }
-    if period::get().is_none() {
+    if !HAS_THREADS || period::get().is_none() {
         // No thread will do this in the background.
         return barrier::upgrade();
     }

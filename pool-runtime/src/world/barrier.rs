@@ -160,6 +160,7 @@ extern "C" fn after_fork() {
 #[inline]
 pub(super) fn is_fence_free() -> bool {
     FENCE_FREE.get() || {
+        mode::rarely();
         FENCE_FREE.set(WORLD.mode.adopt());
         FENCE_FREE.get()
     }

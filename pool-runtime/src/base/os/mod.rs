@@ -4,8 +4,7 @@
 pub(crate) mod affinity;
 pub(crate) mod atfork;
 pub(crate) mod background;
-pub(crate) mod core_count;
-mod cores;
+pub(crate) mod cores;
 pub(crate) mod loader;
 pub(crate) mod malloc;
 pub(crate) mod membarrier;

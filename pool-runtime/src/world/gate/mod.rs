@@ -190,12 +190,15 @@ impl World {
         unpin: impl Fn(&Processor),
     ) {
         let gate = pin();
-        if gate != 0 && gate & bars() != 0 {
-            self.step_back(move || {
-                unpin(processor);
-                self.wait_at_gate(Some(processor), bars());
-                pin() & bars() == 0
-            });
+        if gate != 0 {
+            rarely();
+            if gate & bars() != 0 {
+                self.step_back(move || {
+                    unpin(processor);
+                    self.wait_at_gate(Some(processor), bars());
+                    pin() & bars() == 0
+                });
+            }
         }
     }
 
