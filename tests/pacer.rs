@@ -331,38 +331,6 @@ mod linux {
         });
     }
 
-    /// Has the kernel refuse `membarrier` to this thread and to those that it starts.
-    fn refuse_membarrier() {
-        use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
-        let step = |code: u32, k: u32, jf: u8| libc::sock_filter {
-            code: code as u16,
-            jt: 0,
-            jf,
-            k,
-        };
-        let refusal = libc::SECCOMP_RET_ERRNO | libc::EPERM as u32;
-        let mut filter = [
-            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-            step(BPF_JMP | BPF_JEQ | BPF_K, libc::SYS_membarrier as u32, 1),
-            step(BPF_RET | BPF_K, refusal, 0),
-            step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
-        ];
-        let program = libc::sock_fprog {
-            len: filter.len() as u16,
-            filter: filter.as_mut_ptr(),
-        };
-        let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
-        let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
-        // SAFETY: the calls only read their arguments, and the filter outlives them.
-        let results = unsafe {
-            [
-                libc::prctl(libc::PR_SET_NO_NEW_PRIVS, on, unused, unused, unused),
-                libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const program),
-            ]
-        };
-        assert_eq!(results, [0, 0]);
-    }
-
     #[test]
     fn a_refused_barrier_is_reported_once_and_nothing_is_lost() {
         let stderr = isolated_with(&[("EBBPOOL_BARRIER", "auto")], || {
@@ -371,7 +339,7 @@ mod linux {
             if stats().barrier != ebbpool::runtime::Barrier::Membarrier {
                 return eprintln!("skipped: no membarrier");
             }
-            refuse_membarrier();
+            common::seccomp::refuse(libc::SYS_membarrier, libc::EPERM);
             set_auto_collect(Some(SHORT));
             // Long enough for a second attempt.
             thread::sleep(Duration::from_millis(1500));

@@ -8,6 +8,8 @@ mod crew;
 pub mod forking;
 pub mod heap;
 mod isolation;
+#[cfg(target_os = "linux")]
+pub mod seccomp;
 pub mod stepped;
 mod threads;
 

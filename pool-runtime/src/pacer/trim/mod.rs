@@ -27,7 +27,7 @@ const BATCH: usize = 64;
 const READING_LIFE: Duration = Duration::from_millis(1);
 /// Between two steps a release rests for as long as the trim took, so that the threads which waited
 /// get the allocator's lock. A shorter trim needs no rest, and a longer one no more.
-const REST: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(10)];
+const REST: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(4)];
 
 pub(super) static SWITCH: Switch = Switch::new("EBBPOOL_TRIM");
 
