@@ -140,14 +140,20 @@ pub fn child(name: &str) -> io::Result<()> {
     Ok(())
 }
 
-/// One thread's share. Returns when its puts began, and the small blocks that it leaves alive among
-/// the buffers, as a real program would. They keep `free` from shrinking the heap by itself.
-fn burst(case: &Case, filled: &Barrier) -> (Instant, Vec<Vec<u8>>) {
+/// Returns `bytes` of touched buffers, and small blocks to leave alive among them, as a real program
+/// would. Those keep `free` from shrinking the heap by itself.
+pub fn fill(bytes: usize) -> (Vec<Vec<u8>>, Vec<Vec<u8>>) {
     let (mut buffers, mut kept) = (Vec::new(), Vec::new());
-    for _ in 0..BURST / case.threads / MIB {
+    for _ in 0..bytes / MIB {
         buffers.extend((0..MIB / BUFFER).map(|_| black_box(vec![1; BUFFER])));
         kept.push(black_box(vec![1; 2048]));
     }
+    (buffers, kept)
+}
+
+/// One thread's share. Returns when its puts began, and the blocks that it leaves alive.
+fn burst(case: &Case, filled: &Barrier) -> (Instant, Vec<Vec<u8>>) {
+    let (buffers, kept) = fill(BURST / case.threads);
     filled.wait();
     let began = Instant::now();
     buffers.into_iter().for_each(case.put);

@@ -2,6 +2,7 @@
 
 mod ebb;
 mod keeping;
+mod stall;
 mod wrapper;
 
 use ebbpool::{BufferPool, runtime};
@@ -17,6 +18,7 @@ fn main() -> ExitCode {
     let result = match &arguments[..] {
         [] => measure_all(),
         [flag, name] if flag == ebb::CHILD_FLAG => ebb::child(name),
+        [flag, name] if flag == stall::CHILD_FLAG => stall::child(name),
         [flag, who, threads, kept] if flag == keeping::CHILD_FLAG => {
             keeping::child(who, threads, kept).map_err(io::Error::other)
         }
@@ -39,6 +41,7 @@ fn measure_all() -> io::Result<()> {
     let (ebb, plot) = ebb::measure()?;
     document::write_file("docs/memory.svg", &plot)?;
     publish("ebb", &ebb.to_string())?;
+    publish("stall", &stall::measure()?.to_string())?;
     publish("buffers", &large_then_small()?.to_string())?;
     publish("wrapper", &wrapper::measure().to_string())?;
     publish("keeping", &keeping_table()?)?;
