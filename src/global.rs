@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
 
-use pool_core::{Exclusive, Expired, Registry, Scheduler};
+use pool_core::{Exclusive, Expired, Registry, Scheduler, Stats};
 use pool_runtime::{Stopped, embed};
 
 /// The scheduler of this crate's pools: the process-wide processors of [`runtime`](crate::runtime).
@@ -16,6 +16,38 @@ thread_local! {
     /// Carries a rotation's result past the restart. A closure would have to be boxed, and a stopped
     /// thread may hold the allocator's lock.
     static DETACHED: Cell<Option<ManuallyDrop<Expired>>> = const { Cell::new(None) };
+}
+
+/// Turns pooling on or off for every pool, and overrides `EBBPOOL_POOLING`.
+///
+/// While it is off, each pool drops what is put, so each get constructs once the pool has run dry.
+/// That shows whether a pool is hiding a bug, and what it saves.
+///
+/// # Examples
+///
+/// ```standalone_crate
+/// let pool = ebbpool::Pool::new(String::new);
+/// ebbpool::set_pooling(false);
+/// pool.lease().push_str("left behind");
+/// assert_eq!(*pool.lease(), "");
+/// ```
+pub fn set_pooling(on: bool) {
+    POOLS.set_pooling(on);
+}
+
+/// The name and the statistics of each live pool that [has a name](crate::Policy::name), in order of
+/// name. A pool is listed from its first use, whichever crate it belongs to.
+///
+/// # Examples
+///
+/// ```
+/// for (name, stats) in ebbpool::named_pools() {
+///     println!("{name}: {} hits, {} misses", stats.hits, stats.misses);
+/// }
+/// ```
+#[must_use]
+pub fn named_pools() -> Vec<(&'static str, Stats)> {
+    POOLS.named_pools()
 }
 
 /// The cleanup hook. Only the runtime calls it, and only while the world is stopped.
@@ -41,8 +73,6 @@ fn release(expired: Option<ManuallyDrop<Expired>>) {
 // SAFETY: a processor has one holder at a time, and the runtime's handshake orders each pin against
 // the stopped phase, where `rotate` runs. The barriers are the handshake's own.
 unsafe impl Scheduler for Global {
-    const FENCE_FREE: bool = true;
-
     fn registry() -> &'static Registry<Self> {
         embed::register_cleanup_once(rotate);
         &POOLS
@@ -57,7 +87,7 @@ unsafe impl Scheduler for Global {
     #[inline(always)]
     unsafe fn try_pinned(f: impl FnOnce(usize)) {
         // SAFETY: as above.
-        unsafe { embed::try_pinned(f) }
+        unsafe { embed::try_pinned_with_any_barrier(f) }
     }
 
     #[inline(always)]
@@ -67,6 +97,14 @@ unsafe impl Scheduler for Global {
 
     fn heavy_barrier() -> bool {
         embed::heavy_barrier()
+    }
+
+    fn cores() -> usize {
+        embed::cores()
+    }
+
+    fn pooling_by_default() -> bool {
+        embed::switch("EBBPOOL_POOLING").unwrap_or(true)
     }
 
     fn pool_in_use() {

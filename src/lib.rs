@@ -26,12 +26,15 @@
 mod compile_fail;
 mod global;
 
-pub use global::Global;
+pub use global::{Global, named_pools, set_pooling};
 pub use pool_core::{CapacityError, NoConstructor, Policy, Stats};
 pub use pool_runtime as runtime;
 
 /// A cache of temporary objects, constructed by `F`. See [`pool_core::Pool`] for its methods.
 pub type Pool<T, F = fn() -> T> = pool_core::Pool<T, Global, F>;
+
+/// The options of a pool, for values known only at run time. See [`pool_core::Builder`].
+pub type Builder<T, F = fn() -> T> = pool_core::Builder<T, Global, F>;
 
 /// An object that goes back to its pool when dropped. See [`pool_core::Lease`].
 pub type Lease<'a, T, F = fn() -> T> = pool_core::Lease<'a, T, Global, F>;

@@ -242,6 +242,9 @@ mod refused {
             let crew = Crew::new(1);
             assert!(crew.on(0, || pool.try_get()).is_none());
             assert_eq!(iter::from_fn(|| pool.try_get()).count(), 10);
+            // Biased again, the ring leaves the credit of its objects with this thread.
+            (0..5000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
+            assert_eq!(iter::from_fn(|| pool.try_get()).count(), 10);
             crew.on(0, || pool.put(census.make()));
             assert_eq!(census.live(), 0);
             assert_eq!(pool.prefill(20), 10);

@@ -124,8 +124,37 @@ fn four_thousand_live_threads_take_memory_linear_in_their_number() {
             collect();
             let left = census.live();
             step.wait();
-            assert_eq!((processors, stolen, left), (THREADS, THREADS, 0));
+            assert_eq!((processors, left), (THREADS, 0));
+            assert_eq!(stolen, 2 * THREADS - common::private_slots());
             assert!(used < THREADS * 1024, "{used} bytes");
         });
+    });
+}
+
+#[test]
+fn a_pool_that_is_used_once_takes_under_a_kibibyte() {
+    isolated(|| {
+        let crew = Crew::new(200);
+        let used_once = || {
+            let (before, pool) = (Counting::live_bytes(), Pool::new(Vec::<u8>::new));
+            drop(pool.lease());
+            Counting::live_bytes() - before
+        };
+        used_once();
+        for bytes in [0, 199].map(|thread| crew.on(thread, used_once)) {
+            assert!(bytes < 1024, "{bytes} bytes");
+        }
+    });
+}
+
+#[test]
+fn preempted_thieves_do_not_make_the_rings_grow() {
+    isolated(|| {
+        let pool = Pool::with_policy(|| [0_u8; 4096], Policy::new().max_idle(4));
+        let before = Counting::live_bytes();
+        let take = || _ = std::hint::black_box(pool.try_get());
+        while_repeating(3, take, || (0..50_000).for_each(|_| pool.put([1; 4096])));
+        // Four objects and the holes that three thieves leave fit the second ring.
+        assert!(Counting::live_bytes() < before + (8 + 16) * 4200 + SLACK);
     });
 }

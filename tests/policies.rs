@@ -76,12 +76,12 @@ fn a_byte_limit_goes_by_the_size_at_return() {
         .into_iter()
         .for_each(|n| pool.put(n));
     assert_eq!((pool.stats().idle_bytes, pool.stats().refusals), (100, 3));
-    assert_eq!(pool.try_get(), Some(60));
-    assert_eq!(pool.stats().idle_bytes, 40);
-    [61, usize::MAX, 60].into_iter().for_each(|n| pool.put(n));
+    assert_eq!(pool.try_get(), Some(10));
+    assert_eq!(pool.stats().idle_bytes, 90);
+    [11, usize::MAX, 10].into_iter().for_each(|n| pool.put(n));
     assert_eq!(
         Vec::from_iter(iter::from_fn(|| pool.try_get())),
-        [60, 10, 30]
+        [10, 30, 60]
     );
 }
 
@@ -183,4 +183,32 @@ fn prefilled_objects_serve_any_thread_and_obey_the_policy() {
         let taken = Crew::new(1).on(0, || Vec::from_iter(iter::from_fn(|| pool.try_get())));
         assert_eq!(taken, [2; 10]);
     });
+}
+
+#[test]
+fn a_built_pool_captures_its_settings_and_has_the_plain_type() {
+    struct State {
+        texts: Pool<String>,
+    }
+    let (size, prefix) = (100, String::from("> "));
+    let texts = Pool::builder(move || String::with_capacity(size))
+        .reset(move |text| text.replace_range(.., &prefix))
+        .filter(move |text| text.capacity() <= size)
+        .max_idle_bytes(10 * size, move |text| text.capacity() + size)
+        .min_idle(usize::MAX)
+        .build();
+    let state = std::sync::Arc::new(State { texts });
+    on_threads(1, |_| assert_eq!(state.texts.prefill(20), 5));
+    let mut text: ebbpool::Lease<'_, String> = state.texts.lease();
+    assert_eq!((text.as_str(), text.capacity()), ("> ", 100));
+    text.reserve(1000);
+    drop(text);
+    assert_eq!(state.texts.stats().idle_bytes, 800);
+
+    let both = || {
+        Pool::builder(String::new)
+            .max_idle(1)
+            .max_idle_bytes(1, String::len)
+    };
+    assert!(panic_message(both).contains("one limit"));
 }

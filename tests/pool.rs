@@ -279,3 +279,13 @@ fn statistics_tell_where_each_object_came_from() {
         assert_eq!(ebbpool::runtime::stats().manual_cycles, 2);
     });
 }
+
+#[test]
+fn a_fallible_constructor_can_give_an_owned_lease() {
+    let _pin = proc_pin();
+    let pool = Arc::new(Pool::without_constructor());
+    let lease = |made: Result<u8, ()>| pool.get_or_try(|| made).map(|it| pool.attach_owned(it));
+    assert!(lease(Err(())).is_err());
+    drop(lease(Ok(7)));
+    assert_eq!(*lease(Err(())).unwrap(), 7);
+}

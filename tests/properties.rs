@@ -12,7 +12,9 @@ use pool_core::{NoConstructor, Pool};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-const PROCESSORS: usize = 4;
+/// Some have a private slot, and the rest are guests. No run is long enough to make one busy.
+const PROCESSORS: usize = 12;
+const PRIVATE_SLOTS: usize = 8;
 const REFUSED_SIZE: usize = 7;
 
 #[derive(Clone, Debug)]
@@ -34,6 +36,21 @@ struct Options {
     reset: bool,
     filter: bool,
     limit: Option<Limit>,
+    min_idle: usize,
+    /// Whether a builder makes the pool, from closures.
+    built: bool,
+}
+
+impl Options {
+    fn allows_private(self, item: Item) -> bool {
+        let light = |weight, limit| weight <= limit / 8 / PRIVATE_SLOTS;
+        self.min_idle == 0
+            && match self.limit {
+                None => true,
+                Some(Limit::Objects(limit)) => light(1, limit),
+                Some(Limit::Bytes(limit)) => light(item.size.max(1), limit),
+            }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,6 +63,9 @@ struct Item {
 struct Generation {
     private: [Option<Item>; PROCESSORS],
     shared: [VecDeque<Item>; PROCESSORS],
+    /// The processors that have a shard.
+    seated: Vec<usize>,
+    guests: VecDeque<Item>,
     exhausted: bool,
 }
 
@@ -55,10 +75,14 @@ impl Generation {
             .iter()
             .flatten()
             .chain(self.shared.iter().flatten())
+            .chain(&self.guests)
     }
 
     fn steal(&mut self, from: usize) -> Option<Item> {
-        (0..PROCESSORS).find_map(|step| self.shared[(from + step) % PROCESSORS].pop_front())
+        let tail = |step: usize| self.shared[(from + step) % PROCESSORS].pop_front();
+        (0..PROCESSORS)
+            .find_map(tail)
+            .or_else(|| self.guests.pop_front())
     }
 }
 
@@ -66,6 +90,7 @@ impl Generation {
 struct Model {
     primary: Generation,
     victim: Generation,
+    reserve: VecDeque<Item>,
     stats: ebbpool::Stats,
 }
 
@@ -80,7 +105,15 @@ impl Model {
         };
         if filtered || full {
             self.stats.refusals += 1;
-        } else if self.primary.private[on].is_none() {
+            return;
+        }
+        let seated = &mut self.primary.seated;
+        if !seated.contains(&on) && seated.len() < PRIVATE_SLOTS {
+            seated.push(on);
+        }
+        if !seated.contains(&on) {
+            self.primary.guests.push_back(item);
+        } else if self.primary.private[on].is_none() && options.allows_private(item) {
             self.primary.private[on] = Some(item);
         } else {
             self.primary.shared[on].push_back(item);
@@ -104,45 +137,72 @@ impl Model {
             }
         }
         self.victim.exhausted = true;
-        self.stats.misses += 1;
-        None
+        let kept = self.reserve.pop_front();
+        self.stats.victim_hits += u64::from(kept.is_some());
+        self.stats.misses += u64::from(kept.is_none());
+        kept
     }
 
-    fn collect(&mut self) {
+    fn collect(&mut self, min_idle: usize) {
+        if min_idle == usize::MAX {
+            return;
+        }
+        while self.reserve.len() + self.primary.items().count() < min_idle {
+            let Some(item) = self.victim.steal(0) else {
+                break;
+            };
+            self.reserve.push_back(item);
+        }
         self.stats.expiries += self.victim.items().count() as u64;
         self.victim = mem::take(&mut self.primary);
     }
 
+    fn items(&self) -> impl Iterator<Item = &Item> {
+        (self.primary.items().chain(self.victim.items())).chain(&self.reserve)
+    }
+
     fn idle(&self) -> usize {
-        self.primary.items().chain(self.victim.items()).count()
+        self.items().count()
     }
 
     fn bytes(&self) -> usize {
-        let items = self.primary.items().chain(self.victim.items());
-        items.map(|item| item.size.max(1)).sum()
+        self.items().map(|item| item.size.max(1)).sum()
     }
 }
 
 type Object = (Tracked, usize);
 
-fn policy(options: Options) -> Policy<Object> {
-    let mut policy = Policy::<Object>::new();
-    if options.reset {
-        policy = policy.reset(|it| it.1 /= 2);
-    }
-    if options.filter {
-        policy = policy.filter(|it| it.1 != REFUSED_SIZE);
-    }
-    match options.limit {
-        None => policy,
-        Some(Limit::Objects(limit)) => policy.max_idle(limit),
-        Some(Limit::Bytes(limit)) => policy.max_idle_bytes(limit, |it| it.1),
+/// Gives a policy or a builder the options.
+macro_rules! configure {
+    ($it:expr, $options:expr) => {{
+        let mut it = $it.min_idle($options.min_idle);
+        if $options.reset {
+            it = it.reset(|it| it.1 /= 2);
+        }
+        if $options.filter {
+            it = it.filter(|it| it.1 != REFUSED_SIZE);
+        }
+        match $options.limit {
+            None => it,
+            Some(Limit::Objects(limit)) => it.max_idle(limit),
+            Some(Limit::Bytes(limit)) => it.max_idle_bytes(limit, |it| it.1),
+        }
+    }};
+}
+
+type Subject = Pool<Object, Stepped, NoConstructor>;
+
+fn pool(options: Options) -> Subject {
+    if options.built {
+        configure!(Subject::builder_without_constructor(), options).build()
+    } else {
+        Pool::with_policy(NoConstructor, configure!(Policy::<Object>::new(), options))
     }
 }
 
 fn check(options: Options, stride: usize, ops: Vec<Op>) {
     let (census, mut model) = (Census::default(), Model::default());
-    let pool = Pool::<Object, Stepped, _>::with_policy(NoConstructor, policy(options));
+    let pool = pool(options);
     for op in ops {
         match op {
             Op::Put { on, sizes } => {
@@ -165,14 +225,15 @@ fn check(options: Options, stride: usize, ops: Vec<Op>) {
                 for _ in 0..times {
                     let ours = pool.try_get().map(|(it, size)| Item { id: it.id, size });
                     assert_eq!(ours, model.get(on));
+                    model.stats.hits += u64::from(ours.is_some());
                 }
             }
             Op::Collect => {
-                model.collect();
+                model.collect(options.min_idle);
                 Stepped::collect();
             }
             Op::Clear => {
-                (model.primary, model.victim) = Default::default();
+                (model.primary, model.victim, model.reserve) = Default::default();
                 pool.clear();
             }
         }
@@ -189,29 +250,34 @@ fn check(options: Options, stride: usize, ops: Vec<Op>) {
 fn options() -> impl Strategy<Value = Options> {
     let limit = prop_oneof![
         Just(None),
-        (0..60_usize).prop_map(|limit| Some(Limit::Objects(limit))),
-        (0..300_usize).prop_map(|limit| Some(Limit::Bytes(limit))),
+        (0..130_usize).prop_map(|limit| Some(Limit::Objects(limit))),
+        (0..900_usize).prop_map(|limit| Some(Limit::Bytes(limit))),
     ];
-    (any::<bool>(), any::<bool>(), limit).prop_map(|(reset, filter, limit)| Options {
-        reset,
-        filter,
-        limit,
+    let min_idle = prop_oneof![4 => Just(0), 3 => 1..40_usize, 1 => Just(usize::MAX)];
+    (any::<[bool; 3]>(), limit, min_idle).prop_map(|([reset, filter, built], limit, min_idle)| {
+        Options {
+            reset,
+            filter,
+            limit,
+            min_idle,
+            built,
+        }
     })
 }
 
 fn op() -> impl Strategy<Value = Op> {
     let sizes = prop::collection::vec(0..20_usize, 1..30);
     prop_oneof![
-        10 => (0..PROCESSORS, sizes).prop_map(|(on, sizes)| Op::Put { on, sizes }),
+        14 => (0..PROCESSORS, sizes).prop_map(|(on, sizes)| Op::Put { on, sizes }),
         10 => (0..PROCESSORS, 1..30_usize).prop_map(|(on, times)| Op::Get { on, times }),
-        3 => Just(Op::Collect),
+        2 => Just(Op::Collect),
         1 => Just(Op::Clear),
     ]
 }
 
 proptest! {
     #![proptest_config(Config {
-        cases: 500,
+        cases: 1000,
         rng_seed: RngSeed::Fixed(0xEBB),
         failure_persistence: None,
         ..Config::default()

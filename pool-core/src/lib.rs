@@ -7,37 +7,23 @@
 // Functions that pass an object by value are force-inlined only in optimised builds. Unoptimised, one
 // stack frame would hold every branch's copies of a large object.
 
-mod barriers;
+mod base;
 mod buffer;
-mod chain;
-mod dequeue;
+mod cache;
 mod generation;
-#[cfg(test)]
-mod harness;
-mod lease;
 mod lease_traits;
-mod ledger;
-#[cfg(all(test, ebbpool_loom))]
-mod models;
-mod policy;
+mod limit;
 mod pool;
+mod queue;
 mod registry;
 mod scheduler;
-mod shard;
-mod slot;
 mod stats;
 mod store;
-mod sync;
-mod table;
-#[cfg(all(test, not(ebbpool_loom)))]
+#[cfg(test)]
 mod tests;
-mod throttle;
-mod unwind;
 
 pub use buffer::{BufferLease, BufferPool, CapacityError, OwnedBufferLease};
-pub use lease::{Lease, OwnedLease};
-pub use policy::Policy;
-pub use pool::{NoConstructor, Pool};
+pub use pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool};
 pub use registry::{Expired, Registry};
 pub use scheduler::{Exclusive, Scheduler};
 pub use stats::Stats;

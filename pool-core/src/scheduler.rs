@@ -63,9 +63,8 @@ use crate::Registry;
 /// assert_eq!(pool.try_get(), None);
 /// ```
 pub unsafe trait Scheduler: Sized + 'static {
-    /// Whether a compiler fence is a light barrier inside [`try_pinned`](Self::try_pinned).
-    ///
-    /// If it is set, rule 3 must hold for that fence too.
+    /// It has no effect: the pool always calls [`light_barrier`](Self::light_barrier).
+    #[doc(hidden)]
     const FENCE_FREE: bool = false;
 
     /// The registry of this scheduler's pools. A pool asks on first use, outside any pin.
@@ -92,7 +91,7 @@ pub unsafe trait Scheduler: Sized + 'static {
         unsafe { Self::pinned(f) }
     }
 
-    /// The frequent side of a pair of barriers. A hit in the private slot needs none.
+    /// The frequent side of a pair of barriers. The private slot of a pool with no limit needs none.
     #[inline]
     fn light_barrier() {
         fence(SeqCst);
@@ -102,6 +101,19 @@ pub unsafe trait Scheduler: Sized + 'static {
     #[must_use]
     fn heavy_barrier() -> bool {
         fence(SeqCst);
+        true
+    }
+
+    /// The processors that can run at once. A pool asks on first use, outside any pin.
+    ///
+    /// Each cycle, it gives a private slot to that many processors, and to at least eight.
+    fn cores() -> usize {
+        1
+    }
+
+    /// Whether pooling is on unless [`Registry::set_pooling`] says otherwise. The first pool to be used
+    /// asks, outside any pin.
+    fn pooling_by_default() -> bool {
         true
     }
 

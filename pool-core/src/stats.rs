@@ -3,21 +3,24 @@
 /// A reading of a pool's counters. See [`Pool::stats`](crate::Pool::stats).
 ///
 /// It is exact while the pool is at rest. In use, each processor is read at a slightly different
-/// moment. Hits in a processor's own shard are not counted, which keeps them free of the cost.
+/// moment. The hit rate is `hits / (hits + misses)`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
+    /// Gets served with a cached object, steals and victim hits included.
+    pub hits: u64,
     /// Gets that found no cached object.
     pub misses: u64,
-    /// Gets served from another processor's primary chain.
+    /// Gets served from a primary chain that is not the processor's own.
     pub steals: u64,
-    /// Gets served from the victim generation, which the next collect would have dropped.
+    /// Gets served with an object that had been idle since before the last collect.
     pub victim_hits: u64,
-    /// Objects that the filter or the limit turned away.
+    /// Objects that were turned away or evicted: by the filter, the limit or the off switch, or as a
+    /// buffer that no lease is likely to want.
     pub refusals: u64,
     /// Objects that collects dropped.
     pub expiries: u64,
-    /// Objects cached now, in both generations.
+    /// Objects cached now.
     pub idle: usize,
     /// Their total size, in a pool with a byte limit. Zero in any other.
     pub idle_bytes: usize,

@@ -35,3 +35,8 @@ pub fn on_threads(threads: usize, body: impl Fn(usize) + Sync) {
         handles.into_iter().for_each(|it| it.join().unwrap());
     });
 }
+
+/// The processors that get a private slot of a pool in each cycle.
+pub fn private_slots() -> usize {
+    <ebbpool::Global as pool_core::Scheduler>::cores().max(8)
+}

@@ -1,9 +1,12 @@
 //! Guards that give a buffer back to its pool.
 
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::{fmt, io, mem};
 
+use super::Origin;
+use crate::base::own::Own;
 use crate::{BufferPool, Scheduler};
 
 /// A `Vec<u8>` that goes back to its pool when dropped. See [`BufferPool::lease`].
@@ -11,14 +14,16 @@ use crate::{BufferPool, Scheduler};
 /// A lease from a `static` pool can back a `bytes::Bytes`, through `Bytes::from_owner`.
 #[must_use = "the buffer goes back when this is dropped"]
 pub struct BufferLease<'a, S: Scheduler> {
-    buffer: Vec<u8>,
+    buffer: ManuallyDrop<Vec<u8>>,
+    origin: Origin,
     pool: &'a BufferPool<S>,
 }
 
 /// A [`BufferLease`] that keeps its pool alive. See [`BufferPool::lease_owned`].
 #[must_use = "the buffer goes back when this is dropped"]
 pub struct OwnedBufferLease<S: Scheduler> {
-    buffer: Vec<u8>,
+    buffer: ManuallyDrop<Vec<u8>>,
+    origin: Origin,
     pool: Arc<BufferPool<S>>,
 }
 
@@ -26,21 +31,22 @@ macro_rules! buffer_lease {
     ($lease:ty, $pool:ty $(, $a:lifetime)?) => {
         impl<$($a,)? S: Scheduler> $lease {
             #[inline]
-            pub(super) fn new(buffer: Vec<u8>, pool: $pool) -> Self {
-                Self { buffer, pool }
+            pub(super) fn new(buffer: Vec<u8>, origin: Origin, pool: $pool) -> Self {
+                Self { buffer: ManuallyDrop::new(buffer), origin, pool }
             }
 
-            /// Keeps the buffer instead of giving it back.
+            /// Keeps the buffer instead of giving it back. [`BufferPool::put`] takes it later.
             #[must_use]
             pub fn detach(mut lease: Self) -> Vec<u8> {
-                mem::take(&mut lease.buffer)
+                mem::take(&mut *lease.buffer)
             }
         }
 
         impl<$($a,)? S: Scheduler> Drop for $lease {
-            #[inline]
+            #[inline(always)]
             fn drop(&mut self) {
-                self.pool.put(mem::take(&mut self.buffer));
+                // SAFETY: the lease is going, so the buffer is never used again.
+                self.pool.classes.put(unsafe { Own::new(&mut self.buffer) }, self.origin);
             }
         }
 
@@ -94,7 +100,7 @@ macro_rules! buffer_lease {
 
         impl<$($a,)? S: Scheduler> fmt::Debug for $lease {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.buffer.fmt(f)
+                Vec::fmt(&self.buffer, f)
             }
         }
     };

@@ -1,81 +1,98 @@
 //! Byte buffers in size classes, under one byte limit.
 
+mod classes;
+mod growth;
 mod lease;
 
 use std::sync::Arc;
 use std::{error, fmt, io};
 
-use crate::ledger::{Ledger, MAX_LIMIT};
-use crate::store::{Entry, Handle, Store, Taken};
+use crate::base::own::Own;
+use crate::store::Taken;
 use crate::{Exclusive, Scheduler, Stats};
+use classes::{BINS, Classes, Origin};
 pub use lease::{BufferLease, OwnedBufferLease};
-
-/// The capacity of the smallest class. Class `k` holds capacities from `SMALLEST << k` to below twice
-/// that, so the last holds 1 GiB.
-const SMALLEST: usize = 64;
-const CLASSES: usize = 25;
-
-/// The class that holds a buffer of this capacity.
-#[inline]
-fn class_of(capacity: usize) -> Option<usize> {
-    let class = (capacity / SMALLEST).checked_ilog2()? as usize;
-    (class < CLASSES).then_some(class)
-}
 
 /// A pool of byte buffers, asked for by minimum capacity.
 ///
 /// Buffers are kept in power-of-two classes from 64 bytes to 1 GiB, and a request looks only in its
 /// own. So it gets less than four times what it asked for (at least 64 bytes), and small requests
-/// never keep a huge buffer alive. A buffer that grew goes back to its new class. It is always handed
-/// out empty, so safe code cannot read what it held.
+/// never keep a huge buffer alive.
+///
+/// You need not know the size in advance. While a class's leases usually grow, it hands out buffers
+/// that have grown already, and it forgets that when they stop. A buffer never shows what it held.
 ///
 /// # Examples
 ///
 /// ```
 /// use ebbpool::BufferPool;
-/// use std::io::Write;
+/// use std::io::{Read, Write};
 ///
 /// static BUFFERS: BufferPool = BufferPool::new(64 << 20);
 ///
-/// let mut buffer = BUFFERS.lease(1500)?;
-/// assert!(buffer.is_empty() && buffer.capacity() >= 1500);
-/// write!(buffer, "{} bytes", 1500)?;
+/// # let mut socket = &b"ping"[..];
+/// let mut request = BUFFERS.lease_zeroed(1500)?; // to read into, it needs a length
+/// let received = socket.read(&mut request)?;
+/// request.truncate(received);
+/// assert_eq!(*request, b"ping");
+///
+/// let mut response = BUFFERS.lease(1500)?; // to write to, it starts empty
+/// write!(response, "{received} bytes")?;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct BufferPool<S: Scheduler> {
-    /// They share the ledger of the first.
-    classes: [Handle<Vec<u8>, S>; CLASSES],
-    limit: usize,
+    classes: Classes<S>,
 }
 
 impl<S: Scheduler> BufferPool<S> {
     /// An empty pool that caches at most `max_idle_bytes` of capacity, as
     /// [`Policy::max_idle_bytes`](crate::Policy::max_idle_bytes) does. Zero turns pooling off.
     ///
-    /// A buffer is pooled only if its capacity, rounded up to a power of two, is within the limit.
+    /// A request is pooled only if its size, rounded up to a power of two, is within the limit. When
+    /// the pool is full, buffers of sizes that are not in demand make room for those that are.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
-            classes: [const { Handle::new() }; CLASSES],
-            limit: if max_idle_bytes < MAX_LIMIT {
-                max_idle_bytes
-            } else {
-                MAX_LIMIT
-            },
+            classes: Classes::new(max_idle_bytes, None),
+        }
+    }
+
+    /// As [`new`](Self::new), for a pool with [a name](crate::Policy::name).
+    #[must_use]
+    pub const fn with_name(max_idle_bytes: usize, name: &'static str) -> Self {
+        Self {
+            classes: Classes::new(max_idle_bytes, Some(name)),
         }
     }
 
     /// An empty buffer with room for at least `min_capacity` bytes. It goes back when dropped.
     ///
+    /// Its length is zero, so a `read` into it reads nothing: use
+    /// [`lease_zeroed`](Self::lease_zeroed) for that.
+    ///
+    /// # Errors
+    ///
+    /// If that much cannot be allocated.
+    #[inline(always)]
+    pub fn lease(&self, min_capacity: usize) -> Result<BufferLease<'_, S>, CapacityError> {
+        let (buffer, origin) = self.classes.get(min_capacity)?;
+        Ok(BufferLease::new(buffer, origin, self))
+    }
+
+    /// As [`lease`](Self::lease), but the buffer holds `len` zeros, ready to be read into.
+    ///
     /// # Errors
     ///
     /// If that much cannot be allocated.
     #[inline]
-    pub fn lease(&self, min_capacity: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        Ok(BufferLease::new(self.get(min_capacity)?, self))
+    pub fn lease_zeroed(&self, len: usize) -> Result<BufferLease<'_, S>, CapacityError> {
+        let mut lease = self.lease(len)?;
+        lease.resize(len, 0);
+        Ok(lease)
     }
 
-    /// As [`lease`](Self::lease), but the lease keeps the pool alive instead of borrowing it.
+    /// As [`lease`](Self::lease), but the lease keeps the pool alive instead of borrowing it. That has
+    /// [a cost](crate::Pool::lease_owned) when threads share the pool.
     ///
     /// # Errors
     ///
@@ -85,10 +102,30 @@ impl<S: Scheduler> BufferPool<S> {
         self: &Arc<Self>,
         min_capacity: usize,
     ) -> Result<OwnedBufferLease<S>, CapacityError> {
-        Ok(OwnedBufferLease::new(
-            self.get(min_capacity)?,
-            Arc::clone(self),
-        ))
+        let (buffer, origin) = self.classes.get(min_capacity)?;
+        Ok(OwnedBufferLease::new(buffer, origin, Arc::clone(self)))
+    }
+
+    /// Caches a buffer that was [detached](BufferLease::detach) or made elsewhere, in the class of its
+    /// capacity, or drops it if there is no room.
+    ///
+    /// The pool cannot tell what size it was leased at, so it learns nothing if it has grown. Keep a
+    /// buffer that grows in its lease if you can.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::{BufferLease, BufferPool};
+    ///
+    /// let pool = BufferPool::new(1 << 20);
+    /// let buffer: Vec<u8> = BufferLease::detach(pool.lease(4096)?);
+    /// pool.put(buffer);
+    /// assert_eq!(pool.stats().idle_bytes, 4096);
+    /// # Ok::<(), ebbpool::CapacityError>(())
+    /// ```
+    #[inline]
+    pub fn put(&self, buffer: Vec<u8>) {
+        Own::with(buffer, |buffer| self.classes.put(buffer, Origin::NONE));
     }
 
     /// Frees every cached buffer, as [`Pool::clear`](crate::Pool::clear) does.
@@ -97,99 +134,24 @@ impl<S: Scheduler> BufferPool<S> {
         S: Exclusive,
     {
         // SAFETY: no pin or rotation overlaps the closure.
-        let take = || self.classes.each_ref().map(|class| unsafe { class.take() });
-        Taken::drop_all(S::exclusively(take));
+        let take = || (self.classes.bins.each_ref()).map(|bin| unsafe { bin.handle.take() });
+        Taken::drop_all(S::exclusively(take).into_iter().flatten());
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        let Some(first) = self.classes[0].get() else {
-            return Stats::default();
-        };
-        Stats {
-            idle: self
-                .classes
-                .iter()
-                .filter_map(Handle::get)
-                .map(Store::len)
-                .sum(),
-            idle_bytes: first.ledger.in_objects(),
-            ..first.ledger.stats()
-        }
-    }
-
-    fn first(&self) -> &Store<Vec<u8>, S> {
-        self.classes[0].get_or_init(|| Arc::new(Ledger::new(self.limit)))
-    }
-
-    #[inline]
-    fn store(&self, class: usize) -> &Store<Vec<u8>, S> {
-        self.classes[class].get_or_init(|| Arc::clone(&self.first().ledger))
-    }
-
-    /// The class that serves a request. One above the limit would always be empty, so there is none.
-    #[inline]
-    fn class_for(&self, request: usize) -> Option<usize> {
-        let rounded = request.max(SMALLEST).checked_next_power_of_two();
-        rounded.filter(|&it| it <= self.limit).and_then(class_of)
-    }
-
-    #[inline]
-    fn get(&self, min_capacity: usize) -> Result<Vec<u8>, CapacityError> {
-        let class = self.class_for(min_capacity);
-        let mut found = None;
-        if let Some(class) = class {
-            self.store(class).get_near(&mut found);
-        }
-        found.map_or_else(|| self.get_far(class, min_capacity), Ok)
-    }
-
-    #[inline(never)]
-    fn get_far(&self, class: Option<usize>, requested: usize) -> Result<Vec<u8>, CapacityError> {
-        let mut found = None;
-        match class {
-            Some(class) => self.store(class).get(&mut found),
-            None => self.first().count_miss(),
-        }
-        let mut buffer = found.unwrap_or_default();
-        let capacity = class.map_or(requested, |class| SMALLEST << class);
-        let reserved = buffer.try_reserve_exact(capacity);
-        reserved.map_err(|_| CapacityError { requested })?;
-        Ok(buffer)
-    }
-
-    #[inline]
-    fn put(&self, mut buffer: Vec<u8>) {
-        buffer.clear();
-        let capacity = buffer.capacity();
-        let mut buffer = Some(buffer);
-        // A buffer that no class could have served would only crowd out those that one can.
-        let class = self.class_for(capacity).and(class_of(capacity));
-        match class.map(|class| self.store(class)) {
-            Some(store) => {
-                store.put_near(&mut buffer, capacity);
-                if buffer.is_some() {
-                    Self::put_far(store, buffer, capacity);
-                }
-            }
-            // A lease whose buffer was taken has nothing to give back.
-            None if capacity == 0 => {}
-            None => self.first().refuse(&mut buffer),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn put_far(store: &Store<Vec<u8>, S>, mut buffer: Option<Vec<u8>>, capacity: usize) {
-        store.put(&mut buffer, capacity, Entry::Any);
+        (self.classes.bins[0].handle.get()).map_or_else(Stats::default, |first| {
+            (first.ledger).stats((0..BINS).map(|bin| self.classes.len(bin)).sum())
+        })
     }
 }
 
 impl<S: Scheduler> fmt::Debug for BufferPool<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("BufferPool")
-            .field("max_idle_bytes", &self.limit)
+            .field("name", &self.classes.name)
+            .field("max_idle_bytes", &self.classes.limit)
             .finish_non_exhaustive()
     }
 }

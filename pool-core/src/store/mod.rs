@@ -1,267 +1,229 @@
-//! A pool's two generations, and Go's order of get and put over them.
+//! A pool's generations, and their rotation.
 //!
-//! The store is on the heap, so that a pool can move while the registry points to it. Nothing here
-//! runs user code or the allocator inside a pin.
+//! The store is on the heap, so that a pool can move while the registry points to it.
 
+pub(crate) mod expiry;
 mod handle;
-mod parts;
+mod pin;
+pub(crate) mod reserve;
 mod shortcuts;
+mod spares;
 
-use std::marker::PhantomData;
-use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::{iter, ptr};
 
 use crate::Scheduler;
-use crate::barriers::{Barriers, Fast};
-use crate::generation::Generation;
-use crate::ledger::{Account, Counter, Ledger};
-use crate::registry::{Detached, Links, Member, Members};
-use crate::shard::Shard;
-use crate::slot::{Claim, WEIGHTLESS, Weight};
-use crate::sync::rarely;
-use crate::unwind;
+use crate::base::lock::SpinLock;
+use crate::base::sync::UnsafeCell;
+use crate::base::unwind;
+use crate::generation::{Generation, PrivateSlots};
+use crate::limit::{Event, Ledger};
+use crate::queue::slot::Weight;
+use crate::registry::{Expired, Links, Member, Members};
+use expiry::GenerationCell;
 pub(crate) use handle::{Handle, Taken};
-pub(crate) use parts::Entry;
-use shortcuts::Shortcuts;
+pub(crate) use pin::{Pin, pinned, try_pinned};
+use reserve::Reserve;
+use shortcuts::Array;
+pub(crate) use shortcuts::Shortcuts;
+pub(crate) use spares::Spares;
 
-/// What a rotation touches comes first, to share cache lines.
-#[repr(C, align(64))]
+/// Go's order holds for this many processors, however few cores there are.
+const LEAST_PRIVATE_SLOTS: usize = 8;
+
 pub(crate) struct Store<T, S> {
     links: Links,
-    /// Null or a `Box`. Set under the registry's lock by the first put of a cycle, with a release
+    /// Null or an `Arc`. Set under the registry's lock by the first put of a cycle, with a release
     /// that pairs with `follow`. Otherwise both change only while nobody else is pinned.
-    primary: AtomicPtr<Generation<T>>,
-    victim: AtomicPtr<Generation<T>>,
-    shortcuts: Shortcuts<T>,
+    primary: AtomicPtr<GenerationCell<T, S>>,
+    victim: AtomicPtr<GenerationCell<T, S>>,
+    /// Detached generations whose objects may not all be dropped yet, newest first. Only a rotation
+    /// and the pool's drop change the list.
+    expiring: UnsafeCell<Option<Arc<GenerationCell<T, S>>>>,
+    shortcuts: SpinLock<Array<T>>,
+    private: PrivateSlots,
+    /// Whether rotations apply to it.
+    ages: bool,
+    reserve: Option<Arc<Reserve<T>>>,
     pub(crate) ledger: Arc<Ledger>,
     members: &'static Members,
-    _scheduler: PhantomData<fn(S) -> S>,
 }
 
-/// Proof that this thread has pinned processor `id`. It cannot outlive the pin.
-#[derive(Clone, Copy)]
-struct Pin<'pin> {
-    id: usize,
-    _scope: PhantomData<&'pin ()>,
-}
+// SAFETY: pins only read `expiring`, and none overlaps a change to it.
+unsafe impl<T: Send, S> Sync for Store<T, S> {}
 
 impl<T: Send + 'static, S: Scheduler> Store<T, S> {
-    /// Every closure given to this or to `try_pinned` keeps the rule at the top of the module.
-    #[inline(always)]
-    fn pinned<R>(f: impl FnOnce(Pin<'_>) -> R) -> R {
-        let _scope = PhantomData;
-        // SAFETY: only this module calls it, with closures that pin, allocate and free nothing.
-        unsafe {
-            S::pinned(
-                #[inline(always)]
-                |id| f(Pin { id, _scope }),
-            )
+    fn new(ledger: Arc<Ledger>, min_idle: usize) -> Self {
+        let count = S::cores().max(LEAST_PRIVATE_SLOTS);
+        // An object in a private slot is out of others' reach. So a minimum allows none, and a limit
+        // only light ones: in both generations together, they take at most a quarter of it.
+        let below = match ledger.limit.credit() {
+            _ if min_idle > 0 => 0,
+            Some(limit) => limit / 8 / count + 1,
+            None => Weight::MAX,
+        };
+        let ages = min_idle != usize::MAX;
+        Self {
+            links: Links::default(),
+            primary: AtomicPtr::default(),
+            victim: AtomicPtr::default(),
+            expiring: UnsafeCell::new(None),
+            shortcuts: SpinLock::new(Array::new(0)),
+            private: PrivateSlots { count, below },
+            ages,
+            reserve: (ages && min_idle > 0).then(|| Arc::new(Reserve::new(min_idle))),
+            ledger,
+            members: S::registry().members(),
         }
     }
 
     #[inline(always)]
-    fn try_pinned(f: impl FnOnce(Pin<'_>)) {
-        let _scope = PhantomData;
-        // SAFETY: as in `pinned`.
-        unsafe {
-            S::try_pinned(
-                #[inline(always)]
-                |id| f(Pin { id, _scope }),
-            );
-        }
-    }
-
-    #[inline(always)]
-    fn follow<'pin>(
-        link: &'pin AtomicPtr<Generation<T>>,
-        _: Pin<'pin>,
-    ) -> Option<&'pin Generation<T>> {
-        // SAFETY: a generation is detached only while no other pin is alive, or when the store goes.
-        unsafe { link.load(Acquire).as_ref() }
-    }
-
-    #[inline(always)]
-    fn own_shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
-        match self.shortcuts.get(pin.id) {
-            // SAFETY: it is null or a shard of the primary, which lasts as in `follow`.
-            Some(shard) => unsafe { shard.as_ref() },
-            None => {
-                rarely();
-                Self::follow(&self.primary, pin)?.shards.get(pin.id)
-            }
-        }
-    }
-
-    /// Runs `f` pinned, with the processor's account.
-    #[inline(always)]
-    fn with_account<R>(&self, mut f: impl FnMut(Pin<'_>, &Account) -> R) -> R {
-        loop {
-            let result = Self::pinned(
-                #[inline(always)]
-                |pin| match self.ledger.account(pin.id) {
-                    Some(account) => Ok(f(pin, account)),
-                    None => Err(pin.id),
-                },
-            );
-            match result {
-                Ok(result) => return result,
-                Err(id) => self.ledger.open_account(id),
-            };
-        }
-    }
-
-    /// The fast path of a get: the private slot and the newest ring.
-    #[inline(always)]
-    pub(crate) fn get_near(&self, out: &mut Option<T>) {
-        Self::try_pinned(
-            #[inline(always)]
-            |pin| {
-                if let Some(shard) = self.own_shard(pin) {
-                    // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
-                    unsafe { shard.owner::<Fast<S>>() }.get_near(out);
-                }
-            },
-        );
-    }
-
-    /// A whole get, in Go's order.
-    #[inline(always)]
-    pub(crate) fn get(&self, out: &mut Option<T>) {
-        self.with_account(
-            #[inline(always)]
-            |pin, account| {
-                if let Some(shard) = self.own_shard(pin) {
-                    // SAFETY: the pin makes us the owner, and the barriers are the scheduler's.
-                    unsafe { shard.owner::<S>() }.get(out);
-                    if out.is_some() {
-                        return;
-                    }
-                }
-                let Some((claim, counter)) = self.search(pin, account) else {
-                    return account.misses.add(1);
-                };
-                let weight = claim.weight;
-                claim.take(out);
-                self.ledger.release(weight);
-                counter.add(1);
-            },
-        );
-    }
-
-    /// Looks beyond one's own primary shard. Returns the claim, and the counter for its source.
-    #[inline(always)]
-    fn search<'pin>(
-        &'pin self,
-        pin: Pin<'pin>,
-        account: &'pin Account,
-    ) -> Option<(Claim<'pin, T>, &'pin Counter)> {
-        if let Some(primary) = Self::follow(&self.primary, pin) {
-            // SAFETY: the barriers are the scheduler's.
-            if let Some(claim) = unsafe { primary.steal::<S>(pin.id, account) } {
-                return Some((claim, &account.steals));
-            }
-        }
-        let victim = Self::follow(&self.victim, pin).filter(|it| !it.is_exhausted())?;
-        // SAFETY: we are pinned, and the rotation came after all use of the victim's heads.
-        Some((
-            unsafe { victim.salvage::<S>(pin.id) }?,
-            &account.victim_hits,
-        ))
-    }
-
-    /// The fast path of a put: it leaves `value` unless there is room and credit at hand.
-    #[inline(always)]
-    pub(crate) fn put_near(&self, value: &mut Option<T>, weight: Weight) {
-        // SAFETY: the barriers are the scheduler's, for this kind of pin.
-        Self::try_pinned(
-            #[inline(always)]
-            |pin| unsafe { self.put_at_hand::<Fast<S>>(pin, value, weight) },
-        );
+    pub(crate) fn is_pooling(&self) -> bool {
+        self.members.is_pooling()
     }
 
     /// # Safety
     ///
-    /// `B` must pair with the scheduler's heavy barrier.
+    /// `link` is `primary` or `victim`, and does not change from a cell while the result lives.
     #[inline(always)]
-    unsafe fn put_at_hand<B: Barriers>(&self, pin: Pin<'_>, value: &mut Option<T>, weight: Weight) {
-        if let Some(shard) = self.own_shard(pin) {
-            // SAFETY: the pin makes us the owner, and the caller vouches for the barriers.
-            unsafe { shard.owner::<B>() }.put(value, weight, |account| {
-                weight == WEIGHTLESS || account.spend::<B>(weight)
-            });
-        }
+    unsafe fn follow(link: &AtomicPtr<GenerationCell<T, S>>) -> Option<&Generation<T>> {
+        // SAFETY: the store's `Arc` keeps the cell, whose generation is taken only once it is detached.
+        unsafe { Some(link.load(Acquire).as_ref()?.generation()) }
     }
 
-    /// A whole put. It empties `value`, and returns whether the limit let the object in.
-    #[inline]
-    pub(crate) fn put(&self, value: &mut Option<T>, weight: Weight, entry: Entry) -> bool {
-        // Where a pin needs a fence, `try_pinned` always declines, and this is the usual way in.
-        if let Entry::Any = entry {
-            // SAFETY: the barriers are the scheduler's.
-            Self::pinned(|pin| unsafe { self.put_at_hand::<S>(pin, value, weight) });
-        }
-        value.is_none() || self.pay_and_place(value, weight, entry)
+    #[inline(always)]
+    pub(crate) fn primary<'pin>(&'pin self, _: Pin<'pin>) -> Option<&'pin Generation<T>> {
+        // SAFETY: no rotation overlaps a pin.
+        unsafe { Self::follow(&self.primary) }
     }
 
-    #[inline(never)]
-    fn pay_and_place(&self, value: &mut Option<T>, weight: Weight, entry: Entry) -> bool {
-        let paid = weight == WEIGHTLESS
-            || self.with_account(|_, account| self.ledger.pay::<S>(account, weight));
-        if paid {
-            self.place(value, weight, entry);
-        } else {
-            self.refuse(value);
-        }
-        paid
+    #[inline(always)]
+    pub(crate) fn victim<'pin>(&'pin self, _: Pin<'pin>) -> Option<&'pin Generation<T>> {
+        // SAFETY: no rotation overlaps a pin.
+        unsafe { Self::follow(&self.victim) }
+    }
+
+    /// # Safety
+    ///
+    /// No rotation overlaps the result's use.
+    unsafe fn expiring(&self) -> impl Iterator<Item = &GenerationCell<T, S>> {
+        let follow = |link: &UnsafeCell<Option<Arc<_>>>| {
+            // SAFETY: the caller's promise keeps the list as it is.
+            link.with(|link| unsafe { (*link).as_deref() })
+        };
+        iter::successors(follow(&self.expiring), move |cell| follow(&cell.older))
+    }
+
+    /// Moves an object that collects have left for the minimum to `out`, and returns its weight.
+    #[inline(always)]
+    pub(crate) fn take_from_reserve(&self, pin: Pin<'_>, out: &mut Option<T>) -> Option<Weight> {
+        // SAFETY: no rotation overlaps a pin.
+        (self.reserve.as_ref()?).take(pin, unsafe { self.expiring() }, out)
+    }
+
+    /// Drops the object that has been idle longest, private slots aside, and returns its weight.
+    pub(crate) fn evict(&self) -> Option<Weight> {
+        let mut found = None;
+        let weight = pinned::<S, _>(|pin| {
+            // SAFETY: the rotation came after all use of the victim's heads.
+            let claim = (self.victim(pin)).and_then(|it| unsafe { it.salvage_shared(0) });
+            // SAFETY: every owner takes the scheduler's light barrier.
+            let claim = claim.or_else(|| unsafe { self.primary(pin)?.steal::<S>(0) });
+            Some(claim?.take_as(&mut found))
+        })?;
+        self.ledger.release(weight);
+        self.refuse(found);
+        Some(weight)
     }
 
     /// Counts a refusal, and drops the object.
     #[cold]
-    pub(crate) fn refuse(&self, value: &mut Option<T>) {
-        self.with_account(|_, account| account.refusals.add(1));
-        unwind::guarded(|| drop(value.take()));
+    pub(crate) fn refuse(&self, object: impl Sized) {
+        self.count(Event::Refusal);
+        unwind::guarded(|| drop(object));
     }
 
-    /// Counts a miss that needed no search.
-    pub(crate) fn count_miss(&self) {
-        self.with_account(|_, account| account.misses.add(1));
+    /// Counts an event outside a pin.
+    pub(crate) fn count(&self, event: Event) {
+        if let Some(id) = pinned::<S, _>(|pin| self.ledger.count(pin.id(), event)) {
+            self.ledger.open_account(id);
+        }
     }
 
-    /// The number of objects: exact at rest, an estimate in use.
-    pub(crate) fn len(&self) -> usize {
-        Self::pinned(|pin| {
-            let len = |link| Self::follow(link, pin).map_or(0, Generation::len);
-            len(&self.primary) + len(&self.victim)
-        })
-    }
-}
-
-impl<T, S> Store<T, S> {
     /// Makes the primary the victim, and returns the old victim.
     ///
     /// # Safety
     ///
     /// Each other use of the store's generations must happen before or after this call.
-    unsafe fn shift(&self) -> Option<Box<Generation<T>>> {
-        let expired = self.victim.load(Relaxed);
-        self.victim.store(self.primary.load(Relaxed), Relaxed);
-        self.primary.store(ptr::null_mut(), Relaxed);
-        self.shortcuts.clear();
-        // SAFETY: it came from a `Box`, no pin is using it, and no later one can reach it.
-        (!expired.is_null()).then(|| unsafe { Box::from_raw(expired) })
+    unsafe fn shift(&self) -> Option<Arc<GenerationCell<T, S>>> {
+        let (primary, expired) = (self.primary.load(Relaxed), self.victim.load(Relaxed));
+        self.victim.store(primary, Relaxed);
+        if !primary.is_null() {
+            self.primary.store(ptr::null_mut(), Relaxed);
+            self.forget_shortcuts();
+        }
+        // SAFETY: it came from an `Arc`, and the store no longer points to it.
+        (!expired.is_null()).then(|| unsafe { Arc::from_raw(expired) })
+    }
+
+    /// Moves the finished generations of `expiring` to `expired`, which frees them after the restart.
+    fn prune(mut link: &mut Option<Arc<GenerationCell<T, S>>>, expired: &mut Expired) {
+        while let Some(cell) = link.take() {
+            // SAFETY: the caller has the list to itself, and it keeps the cell while we use this.
+            let older = cell.older.with_mut(|older| unsafe { &mut *older });
+            if cell.is_finished() {
+                *link = older.take();
+                // SAFETY: its collector took it off its own list before it finished.
+                unsafe { expired.push(cell) };
+            } else {
+                *link = Some(cell);
+                link = older;
+            }
+        }
     }
 }
 
-impl<T: Send + 'static, S> Member for Store<T, S> {
+impl<T: Send + 'static, S: Scheduler> Member for Store<T, S> {
     fn links(&self) -> &Links {
         &self.links
     }
 
-    unsafe fn rotate(&self) -> (Option<Box<dyn Detached>>, bool) {
+    fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    fn len(&self, pin: Pin<'_>) -> usize {
+        let generations = [self.primary(pin), self.victim(pin)].into_iter().flatten();
+        let reserved = self.reserve.as_ref().map_or(0, |it| it.len(pin));
+        generations.map(Generation::len).sum::<usize>() + reserved
+    }
+
+    fn forget_shortcuts(&self) {
+        self.shortcuts.with(|array| array.clear());
+    }
+
+    unsafe fn rotate(&self, expired: &mut Expired) -> bool {
+        if !self.ages {
+            return true;
+        }
+        // SAFETY: the caller's promise, and a pool's drop leaves the registry first.
+        let (detached, expiring) = unsafe { (self.shift(), self.expiring.with_mut(|it| &mut *it)) };
         // SAFETY: the caller's promise.
-        let expired = unsafe { self.shift() }.map(|it| it as Box<dyn Detached>);
-        (expired, !self.victim.load(Relaxed).is_null())
+        let victim = unsafe { Self::follow(&self.victim) };
+        Self::prune(expiring, expired);
+        if let Some(cell) = detached {
+            if self.reserve.is_some() {
+                cell.open(victim.map_or(0, Generation::len));
+            }
+            // SAFETY: it is in no list yet, so nobody else uses its links.
+            cell.older
+                .with_mut(|older| unsafe { *older = expiring.take() });
+            // SAFETY: as above.
+            unsafe { expired.push(Arc::clone(expiring.insert(cell)) as _) };
+        }
+        expired.note_victim(victim.is_some());
+        victim.is_some() || self.ledger.name.is_some()
     }
 }

@@ -1,45 +1,87 @@
-//! A copy of the primary's first shard pointers, which spares a get or put one dependent load.
+//! Each processor's shard of the primary, in a flat array that the pool itself points to. It spares
+//! the inlined steps the walk from pool to store to generation to block.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicPtr, AtomicU64};
-use std::{array, ptr};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
+use std::{mem, ptr};
 
-use crate::shard::Shard;
-use crate::sync::NEAR;
-use crate::table::bits;
+use super::Pin;
+use crate::base::sync::Line;
+use crate::generation::shard::Shard;
 
-/// An entry is used only in pins of its processor, and by `clear`, which no pin overlaps.
-#[repr(C)]
-pub(super) struct Shortcuts<T> {
-    /// The entries that are set, so that a rotation touches no others.
-    used: AtomicU64,
-    shards: [AtomicPtr<Shard<T>>; NEAR],
+const PER_LINE: usize = size_of::<Line<u8>>() / size_of::<usize>();
+
+/// The pool's view of the store's [`Array`]. Both fields change only under the store's lock on that.
+pub(crate) struct Shortcuts<T> {
+    /// It only grows. Its release comes after that of `entries`, so they always cover it.
+    len: AtomicUsize,
+    entries: AtomicPtr<AtomicPtr<Shard<T>>>,
 }
 
 impl<T> Shortcuts<T> {
-    pub(super) fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
-            used: AtomicU64::new(0),
-            shards: array::from_fn(|_| AtomicPtr::default()),
+            len: AtomicUsize::new(0),
+            entries: AtomicPtr::new(ptr::null_mut()),
         }
     }
 
-    /// The entry, which may be null, or `None` if `id` is too large to have one.
+    /// # Safety
+    ///
+    /// The store that has filled these shortcuts is alive, and the pin is of its scheduler.
     #[inline(always)]
-    pub(super) fn get(&self, id: usize) -> Option<*const Shard<T>> {
-        Some(self.shards.get(id)?.load(Relaxed))
+    pub(crate) unsafe fn get<'pin>(&self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+        if pin.id() >= self.len.load(Acquire) {
+            return None;
+        }
+        // SAFETY: the entries cover the length, and the store keeps them.
+        let entry = unsafe { &*self.entries.load(Acquire).add(pin.id()) };
+        // SAFETY: it is null, or this processor set it since the last rotation: a rotation clears the
+        // newest array, and a pin that follows one sees no older.
+        unsafe { entry.load(Relaxed).as_ref() }
+    }
+}
+
+/// The memory behind [`Shortcuts`]. It fills whole cache lines, as every get and put reads it.
+pub(super) struct Array<T> {
+    lines: Vec<Line<[AtomicPtr<Shard<T>>; PER_LINE]>>,
+    /// The shorter one before it, which a pin may have been reading when it was replaced.
+    older: Option<Box<Self>>,
+}
+
+impl<T> Array<T> {
+    pub(super) fn new(len: usize) -> Self {
+        let lines = (0..len.div_ceil(PER_LINE)).map(|_| Line(Default::default()));
+        Self {
+            lines: lines.collect(),
+            older: None,
+        }
     }
 
-    pub(super) fn set(&self, id: usize, shard: &Shard<T>) {
-        if let Some(entry) = self.shards.get(id) {
-            entry.store(ptr::from_ref(shard).cast_mut(), Relaxed);
-            self.used.fetch_or(1 << id, Relaxed);
+    /// Sets the entry of processor `id`. If the array is too short, `spare` takes its place, empty.
+    /// If that is too short as well, the error is the length to give it.
+    pub(super) fn set(
+        &mut self,
+        view: &Shortcuts<T>,
+        id: usize,
+        shard: &Shard<T>,
+        spare: &mut Option<Box<Self>>,
+    ) -> Result<(), usize> {
+        let line = id / PER_LINE;
+        if line >= self.lines.len() {
+            let longer = spare.take_if(|spare| line < spare.lines.len());
+            let mut other = longer.ok_or_else(|| (id + 1).next_power_of_two())?;
+            mem::swap(self, &mut other);
+            self.older = Some(other);
+            (view.entries).store(self.lines.as_ptr().cast_mut().cast(), Release);
+            view.len.store(self.lines.len() * PER_LINE, Release);
         }
+        self.lines[line].0[id % PER_LINE].store(ptr::from_ref(shard).cast_mut(), Relaxed);
+        Ok(())
     }
 
     pub(super) fn clear(&self) {
-        bits(self.used.load(Relaxed))
-            .for_each(|id| self.shards[id].store(ptr::null_mut(), Relaxed));
-        self.used.store(0, Relaxed);
+        let entries = self.lines.iter().flat_map(|line| &line.0);
+        entries.for_each(|entry| entry.store(ptr::null_mut(), Relaxed));
     }
 }

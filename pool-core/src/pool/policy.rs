@@ -2,14 +2,15 @@
 
 use std::fmt;
 
-use crate::ledger::MAX_LIMIT;
-use crate::slot::{WEIGHTLESS, Weight};
-use crate::sync::rarely;
+use crate::limit::Limit;
 
 /// The options of a pool, for [`Pool::with_policy`](crate::Pool::with_policy).
 ///
 /// A returning object meets the filter, then the reset, then the limit. The functions run on the
 /// returning thread, outside any pin. If one panics, the object is dropped.
+///
+/// They are plain functions, so that a policy can be `const`. For closures that capture, use
+/// [`Pool::builder`](crate::Pool::builder).
 ///
 /// # Examples
 ///
@@ -28,22 +29,25 @@ use crate::sync::rarely;
 /// assert_eq!(*LINES.lease(), "");
 /// ```
 pub struct Policy<T> {
-    reset: Option<fn(&mut T)>,
-    filter: Option<fn(&T) -> bool>,
-    limit: Option<usize>,
-    /// Present if the limit is in bytes.
-    size: Option<fn(&T) -> usize>,
+    pub(super) reset: Option<fn(&mut T)>,
+    pub(super) filter: Option<fn(&T) -> bool>,
+    pub(super) size: Option<fn(&T) -> usize>,
+    pub(super) limit: Limit,
+    pub(super) min_idle: usize,
+    pub(super) name: Option<&'static str>,
 }
 
 impl<T> Policy<T> {
-    /// No reset, no filter and no limit.
+    /// No option: such a pool behaves as Go's does.
     #[must_use]
     pub const fn new() -> Self {
         Self {
             reset: None,
             filter: None,
-            limit: None,
             size: None,
+            limit: Limit::None,
+            min_idle: 0,
+            name: None,
         }
     }
 
@@ -72,17 +76,8 @@ impl<T> Policy<T> {
     /// If the policy has a limit already. In a `static`, that is a compile-time error.
     #[must_use]
     #[track_caller]
-    pub const fn max_idle(mut self, objects: usize) -> Self {
-        assert!(
-            self.limit.is_none(),
-            "a pool takes one limit: `max_idle` or `max_idle_bytes`"
-        );
-        self.limit = Some(if objects < MAX_LIMIT {
-            objects
-        } else {
-            MAX_LIMIT
-        });
-        self
+    pub const fn max_idle(self, objects: usize) -> Self {
+        self.limited(Limit::Objects(Limit::clamp(objects)))
     }
 
     /// As [`max_idle`](Self::max_idle), but limits the sum of the objects' sizes.
@@ -96,64 +91,64 @@ impl<T> Policy<T> {
     #[track_caller]
     pub const fn max_idle_bytes(mut self, bytes: usize, size: fn(&T) -> usize) -> Self {
         self.size = Some(size);
-        self.max_idle(bytes)
+        self.limited(Limit::Bytes(Limit::clamp(bytes)))
     }
 
-    pub(crate) const fn route(&self) -> Route<T> {
-        let only_limit = self.reset.is_none() && self.filter.is_none();
-        Route {
-            plain: only_limit && self.limit.is_none(),
-            only_count: only_limit && self.limit.is_some() && self.size.is_none(),
-            only_size: if only_limit { self.size } else { None },
-        }
+    /// Has collects leave up to `objects` idle, where any thread can reach them, and drop the rest as
+    /// usual. A limit wins over it. It constructs nothing: see [`prefill`](crate::Pool::prefill).
+    ///
+    /// With `usize::MAX` no collect ever touches the pool, so its destructors run only on the threads
+    /// that use it, clear it or drop it.
+    ///
+    /// Such a pool has no private slots, which makes a hit slightly slower. Below `usize::MAX`, a get
+    /// that finds both generations empty takes a short lock.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::{Policy, Pool, runtime};
+    ///
+    /// static PARSERS: Pool<String> = Pool::with_policy(String::new, Policy::new().min_idle(2));
+    ///
+    /// PARSERS.prefill(10);
+    /// runtime::collect();
+    /// runtime::collect();
+    /// assert_eq!(PARSERS.stats().idle, 2);
+    /// ```
+    #[must_use]
+    pub const fn min_idle(mut self, objects: usize) -> Self {
+        self.min_idle = objects;
+        self
     }
 
-    /// The credit of the pool's ledger.
-    pub(crate) fn credit(&self) -> usize {
-        self.limit.unwrap_or(0)
+    /// Lists the pool among the [named pools](crate::Registry::named_pools), from its first use until
+    /// it is dropped. Names need not be unique.
+    ///
+    /// # Examples
+    ///
+    /// ```standalone_crate
+    /// use ebbpool::{Policy, Pool};
+    ///
+    /// static LINES: Pool<String> = Pool::with_policy(String::new, Policy::new().name("lines"));
+    ///
+    /// drop(LINES.lease());
+    /// assert_eq!(ebbpool::named_pools(), [("lines", LINES.stats())]);
+    /// ```
+    #[must_use]
+    pub const fn name(mut self, name: &'static str) -> Self {
+        self.name = Some(name);
+        self
     }
 
-    /// The limit, if it is a number of objects.
-    pub(crate) fn max_objects(&self) -> Option<usize> {
-        self.limit.filter(|_| self.size.is_none())
+    #[track_caller]
+    pub(super) const fn limited(mut self, limit: Limit) -> Self {
+        assert!(
+            matches!(self.limit, Limit::None),
+            "a pool takes one limit: `max_idle` or `max_idle_bytes`"
+        );
+        self.limit = limit;
+        self
     }
-
-    pub(crate) fn counts_bytes(&self) -> bool {
-        self.size.is_some()
-    }
-
-    /// Runs the user's functions. Returns the object's weight, unless the filter refuses it.
-    #[inline(always)]
-    pub(crate) fn examine(&self, value: &mut T) -> Option<Weight> {
-        if self.filter.is_some_and(|keep| !keep(value)) {
-            return None;
-        }
-        if let Some(reset) = self.reset {
-            reset(value);
-        }
-        Some(match self.size {
-            Some(size) => weigh(size, value),
-            None if self.limit.is_some() => 1,
-            None => WEIGHTLESS,
-        })
-    }
-}
-
-#[inline(always)]
-pub(crate) fn weigh<T>(size: fn(&T) -> usize, value: &T) -> Weight {
-    let size = size(value);
-    if (1..=MAX_LIMIT).contains(&size) {
-        return size;
-    }
-    rarely();
-    size.clamp(1, MAX_LIMIT + 1)
-}
-
-/// The policies that a put can apply by a shorter way. An enum would compile to a jump table.
-pub(crate) struct Route<T> {
-    pub(crate) plain: bool,
-    pub(crate) only_count: bool,
-    pub(crate) only_size: Option<fn(&T) -> usize>,
 }
 
 impl<T> Default for Policy<T> {
@@ -172,15 +167,16 @@ impl<T> Copy for Policy<T> {}
 
 impl<T> fmt::Debug for Policy<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let limit = if self.counts_bytes() {
-            "max_idle_bytes"
-        } else {
-            "max_idle"
+        let limit = match self.limit {
+            Limit::Bytes(_) => "max_idle_bytes",
+            _ => "max_idle",
         };
         f.debug_struct("Policy")
+            .field("name", &self.name)
             .field("reset", &self.reset.is_some())
             .field("filter", &self.filter.is_some())
-            .field(limit, &self.limit)
+            .field(limit, &self.limit.credit())
+            .field("min_idle", &self.min_idle)
             .finish()
     }
 }

@@ -1,17 +1,16 @@
 //! A dequeue that grows: a doubly linked list of rings, each twice the size of the one before.
 //!
-//! The owner pushes to the newest ring only, so an older one that is empty stays empty, and is
-//! unlinked. It is freed with the chain, when no thief can be looking at it. The unlinked rings
-//! together are smaller than the newest one.
+//! A ring is added only when the newest is full. The owner pushes to the newest only, so an older one
+//! that is empty stays empty, and is unlinked. It is freed with the chain, when no thief can be
+//! looking at it. The unlinked rings together are smaller than the newest one.
 
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{iter, ptr};
 
-use crate::barriers::Barriers;
-use crate::dequeue::{Dequeue, MAX_CAPACITY, Steal, Vacancy};
-use crate::slot::Claim;
-use crate::sync::{AtomicPtr, FIRST_DEQUEUE};
+use super::dequeue::{self, Dequeue, MAX_CAPACITY, Steal, Vacancy};
+use super::slot::Claim;
+use crate::base::sync::{AtomicPtr, FIRST_DEQUEUE};
 
 /// One link. Each pointer to a ring is published with a release, and followed with an acquire.
 pub(crate) struct Ring<T> {
@@ -30,11 +29,10 @@ impl<T> Ring<T> {
             prev: AtomicPtr::new(ptr::null_mut()),
         })
     }
-
-    pub(crate) fn capacity(&self) -> usize {
-        self.dequeue.capacity()
-    }
 }
+
+/// A chain is full, and needs a ring of this capacity.
+pub(crate) struct Full(pub(crate) usize);
 
 pub(crate) struct Chain<T> {
     /// The ring to push to. Only the owner uses it.
@@ -60,6 +58,12 @@ impl<T> Chain<T> {
     fn follow(&self, link: &AtomicPtr<Ring<T>>) -> Option<&Ring<T>> {
         // SAFETY: a link is null or one of this chain's rings, which live as long as it does.
         unsafe { link.load(Acquire).as_ref() }
+    }
+
+    /// Oldest first.
+    fn dequeues(&self) -> impl Iterator<Item = &Dequeue<T>> {
+        iter::successors(self.follow(&self.tail), |ring| self.follow(&ring.next))
+            .map(|ring| &ring.dequeue)
     }
 
     /// # Safety
@@ -100,19 +104,27 @@ impl<T> Chain<T> {
 
     /// The number of objects: exact at rest, an estimate in use.
     pub(crate) fn len(&self) -> usize {
-        iter::successors(self.follow(&self.tail), |ring| self.follow(&ring.next))
-            .map(|ring| ring.dequeue.len())
-            .sum()
+        self.dequeues().map(Dequeue::len).sum()
     }
 
-    /// Hands a claim on every object to `sink`.
-    pub(crate) fn drain(&mut self, mut sink: impl FnMut(Claim<'_, T>)) {
-        let mut link = self.tail.load(Relaxed);
-        // SAFETY: as in `follow`, and the chain is borrowed exclusively.
-        while let Some(ring) = unsafe { link.as_mut() } {
-            ring.dequeue.drain().for_each(&mut sink);
-            link = ring.next.load(Relaxed);
-        }
+    /// See [`Dequeue::is_empty`].
+    pub(crate) fn is_empty(&self) -> bool {
+        self.dequeues().all(Dequeue::is_empty)
+    }
+
+    /// See [`Dequeue::revoke_bias`].
+    pub(crate) fn revoke_bias(&self) {
+        self.dequeues().for_each(Dequeue::revoke_bias);
+    }
+
+    /// Claims every object.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Dequeue::drain`].
+    pub(crate) unsafe fn drain(&self) -> impl Iterator<Item = Claim<'_, T>> {
+        // SAFETY: the caller's promise.
+        (self.dequeues()).flat_map(|dequeue| unsafe { dequeue.drain() })
     }
 }
 
@@ -131,59 +143,49 @@ impl<T> Drop for Chain<T> {
 pub(crate) struct Producer<'a, T>(&'a Chain<T>);
 
 impl<'a, T> Producer<'a, T> {
-    /// Room in the newest ring. If there is none, [`grow`](Self::grow) the chain.
+    /// The owner's end of the newest ring.
     #[inline(always)]
-    pub(crate) fn vacancy(self) -> Option<Vacancy<'a, T>> {
-        let ring = self.0.follow(&self.0.head)?;
+    pub(crate) fn newest(self) -> Option<dequeue::Producer<'a, T>> {
         // SAFETY: the chain's producer is the producer of its rings, and is used up here.
-        unsafe { ring.dequeue.producer() }.vacancy()
+        Some(unsafe { self.0.follow(&self.0.head)?.dequeue.producer() })
     }
 
-    /// The capacity of the ring to add next.
-    pub(crate) fn next_capacity(&self) -> usize {
-        let newest = self.0.follow(&self.0.head);
-        newest.map_or(FIRST_DEQUEUE, |ring| {
-            (ring.capacity() * 2).min(MAX_CAPACITY)
-        })
-    }
-
-    pub(crate) fn grow(&mut self, ring: Box<Ring<T>>) {
+    /// Room for a push. If the newest ring is full, it adds `spare`, if that has the right capacity.
+    pub(crate) fn room(self, spare: &mut Option<Box<Ring<T>>>) -> Result<Vacancy<'a, T>, Full> {
         let chain = self.0;
-        ring.prev.store(chain.head.load(Relaxed), Relaxed);
-        let ring = Box::into_raw(ring);
-        if let Some(older) = chain.follow(&chain.head) {
-            older.next.store(ring, Release);
-        } else {
-            chain.first.store(ring, Relaxed);
-            chain.tail.store(ring, Release);
+        loop {
+            let newest = chain.follow(&chain.head);
+            let producer = || Producer(chain).newest();
+            if producer().is_some_and(dequeue::Producer::make_room) {
+                if let Some(vacancy) = producer().and_then(dequeue::Producer::vacancy) {
+                    return Ok(vacancy);
+                }
+            }
+            let capacity = newest.map_or(FIRST_DEQUEUE, |ring| {
+                (ring.dequeue.capacity() * 2).min(MAX_CAPACITY)
+            });
+            let ring = spare.take_if(|ring| ring.dequeue.capacity() == capacity);
+            let ring = ring.ok_or(Full(capacity))?;
+            ring.prev.store(chain.head.load(Relaxed), Relaxed);
+            let ring = Box::into_raw(ring);
+            if let Some(older) = newest {
+                older.next.store(ring, Release);
+            } else {
+                chain.first.store(ring, Relaxed);
+                chain.tail.store(ring, Release);
+            }
+            chain.head.store(ring, Relaxed);
         }
-        chain.head.store(ring, Relaxed);
-    }
-
-    /// Claims the newest object, if it is in the newest ring.
-    #[inline(always)]
-    pub(crate) fn pop_near<B: Barriers>(self) -> Option<Claim<'a, T>> {
-        let ring = self.0.follow(&self.0.head)?;
-        // SAFETY: as in `vacancy`.
-        unsafe { ring.dequeue.producer() }.pop::<B>()
     }
 
     /// Claims the newest object.
-    #[inline(always)]
-    pub(crate) fn pop<B: Barriers>(self) -> Option<Claim<'a, T>> {
-        let newest = self.0.follow(&self.0.head)?;
-        if newest.dequeue.len() == 0 && newest.prev.load(Relaxed).is_null() {
-            return None;
-        }
-        self.pop_back_from::<B>(newest)
-    }
-
-    #[inline(never)]
-    fn pop_back_from<B: Barriers>(self, newest: &'a Ring<T>) -> Option<Claim<'a, T>> {
+    #[inline]
+    pub(crate) fn pop(self, light: impl Fn() + Copy) -> Option<Claim<'a, T>> {
         let chain = self.0;
+        let newest = chain.follow(&chain.head)?;
         let mut rings = iter::successors(Some(newest), |ring| chain.follow(&ring.prev));
-        // SAFETY: as in `vacancy`, one ring at a time.
-        let claim = rings.find_map(|ring| unsafe { ring.dequeue.producer() }.pop::<B>());
+        // SAFETY: as in `newest`, one ring at a time.
+        let claim = rings.find_map(|ring| unsafe { ring.dequeue.producer() }.pop(light));
         if claim.is_none() && !newest.prev.load(Relaxed).is_null() {
             // Every older ring is empty for good. A thief cannot move the tail past the newest.
             newest.prev.store(ptr::null_mut(), Relaxed);

@@ -1,16 +1,15 @@
-//! Tests of the parts that the public API hides.
+//! Tests of the queue and the table.
 
-use std::cell::RefCell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use std::thread;
 
-use crate::barriers::Barriers;
-use crate::chain::Chain;
-use crate::dequeue::{Dequeue, Steal};
-use crate::harness::{Fences, Queue, value};
-use crate::sync::FIRST_PATIENCE;
-use crate::table::{Segment, Table};
+use super::{Queue, heavy, value};
+use crate::base::sync::FIRST_PATIENCE;
+use crate::base::table::{Block, Table};
+use crate::queue::chain::{Chain, Full};
+use crate::queue::dequeue::{Dequeue, Steal};
+use crate::queue::slot::Claim;
 
 fn delivers_each_value_once(queue: &impl Queue) {
     const VALUES: usize = 200_000;
@@ -68,17 +67,48 @@ fn a_dequeue_keeps_its_order_at_each_offset_from_the_wrap() {
     }
 }
 
+/// A thief that has won the oldest object, and stalls before it reads the slot.
+fn stalled_thief(dequeue: &Dequeue<usize>) -> Claim<'_, usize> {
+    // SAFETY: `pop` uses the same barriers.
+    match unsafe { dequeue.pop_tail(heavy) } {
+        Steal::Taken(claim) => claim,
+        _ => panic!("the dequeue holds a value"),
+    }
+}
+
 #[test]
 fn a_slot_returns_to_the_owner_only_when_the_thief_has_read_it() {
     let dequeue = Dequeue::new(2, 0);
     assert!(dequeue.push(1) && dequeue.push(2));
-    // SAFETY: `pop` uses the same barriers.
-    let Steal::Taken(claim) = (unsafe { dequeue.pop_tail(Fences::heavy) }) else {
-        panic!("the dequeue is full");
-    };
+    let claim = stalled_thief(&dequeue);
     assert!(!dequeue.push(3));
-    assert_eq!(value(claim), 1);
-    assert!(dequeue.push(3));
+    assert_eq!((dequeue.len(), value(claim)), (1, 1));
+    assert_eq!((dequeue.pop(), dequeue.pop()), (Some(2), None));
+    assert!(dequeue.push(3) && dequeue.push(4));
+}
+
+#[test]
+fn each_stalled_thief_costs_a_ring_one_slot() {
+    for start in [0, u32::MAX - 11] {
+        let dequeue = Dequeue::new(8, start);
+        (0..3).for_each(|n| assert!(dequeue.push(n)));
+        let stalled = [(); 3].map(|()| stalled_thief(&dequeue));
+        for round in 0..3 * FIRST_PATIENCE as usize {
+            let (count, stolen) = (round % 6, round % 7);
+            (0..count).for_each(|n| assert!(dequeue.push(n)));
+            assert_eq!(dequeue.len(), count);
+            (0..count.min(stolen)).for_each(|n| assert_eq!(dequeue.steal(), Some(n)));
+            (stolen..count)
+                .rev()
+                .for_each(|n| assert_eq!(dequeue.pop(), Some(n)));
+            assert_eq!(
+                (dequeue.len(), dequeue.pop(), dequeue.steal()),
+                (0, None, None)
+            );
+        }
+        assert_eq!(stalled.map(value), [0, 1, 2]);
+        assert_eq!((0..20).filter(|&n| dequeue.push(n)).count(), 8);
+    }
 }
 
 fn pop_undisturbed(queue: &impl Queue, times: u32) {
@@ -147,10 +177,10 @@ fn a_refused_barrier_bars_thieves_until_the_owner_pops_and_loses_nothing() {
 #[test]
 fn a_chain_doubles_from_eight_slots() {
     let chain = Chain::new();
-    // SAFETY: there is one thread.
-    let next_capacity = || unsafe { chain.producer() }.next_capacity();
     for capacity in [8, 16, 32, 64] {
-        assert_eq!(next_capacity(), capacity);
+        // SAFETY: there is one thread.
+        let room = unsafe { chain.producer() }.room(&mut None);
+        assert!(matches!(room, Err(Full(wanted)) if wanted == capacity));
         (0..capacity).for_each(|n| assert!(chain.push(n)));
     }
     assert_eq!(chain.len(), 120);
@@ -164,11 +194,8 @@ fn a_table_visits_its_marks_in_cyclic_order() {
 
 fn visits_in_cyclic_order(marked: &[usize]) {
     let table = Table::new();
-    for id in marked.iter().copied().chain([1, 65, 3000]) {
-        while let Err(start) = table.place(id) {
-            assert!(table.extend(Segment::new(start)).is_ok());
-        }
-        let place = table.place(id).ok().unwrap();
+    for id in [3000, 1, 65].into_iter().chain(marked.iter().copied()) {
+        let place = table.place(id, &mut Some(Block::new())).unwrap();
         if marked.contains(&id) {
             place.mark.set();
         }
@@ -177,15 +204,13 @@ fn visits_in_cyclic_order(marked: &[usize]) {
     }
     assert_eq!((table.get(2), table.get(5000)), (None, None));
     for from in 0..4100 {
-        let skip = marked[from % marked.len()];
-        let visited = RefCell::new(Vec::new());
-        let (_, failures) = table.find_marked(from, Some(skip), |&id| {
-            visited.borrow_mut().push(id);
+        let mut visited = Vec::new();
+        table.find_marked(from, |&id| {
+            visited.push(id);
             None::<()>
         });
-        let mut expected = Vec::from_iter(marked.iter().copied().filter(|&id| id != skip));
+        let mut expected = marked.to_vec();
         expected.sort_by_key(|&id| (id < from, id));
-        assert_eq!(failures, expected.len() as u64);
-        assert_eq!(visited.into_inner(), expected, "from {from}");
+        assert_eq!(visited, expected, "from {from}");
     }
 }

@@ -5,6 +5,7 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
+use crate::base::own::Own;
 use crate::{Pool, Scheduler};
 
 /// An object that goes back to its pool when dropped. See [`Pool::lease`].
@@ -80,8 +81,7 @@ macro_rules! lease_traits {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
-                let value = unsafe { ManuallyDrop::take(&mut self.value) };
-                self.pool.put_from_drop(value);
+                self.pool.put_own(unsafe { Own::new(&mut self.value) });
             }
         }
 

@@ -1,0 +1,209 @@
+//! Get and put, in Go's order. Each has an inlined step, which serves the processor's own shard and
+//! calls nothing, and a cold step, which does the whole job. `Pool` and `BufferPool` share them.
+
+use std::mem::MaybeUninit;
+use std::sync::Arc;
+
+use crate::Scheduler;
+use crate::base::own::Own;
+use crate::base::sync::rarely;
+use crate::generation::shard::Entry;
+use crate::limit::{Event, Ledger};
+use crate::queue::slot::{WEIGHTLESS, Weight};
+use crate::store::{Handle, Shortcuts, Spares, Store, pinned, try_pinned};
+
+/// The part of a pool that holds objects. It allocates nothing until it is used.
+#[repr(C)]
+pub(crate) struct Cache<T: Send + 'static, S: Scheduler> {
+    shortcuts: Shortcuts<T>,
+    pub(crate) handle: Handle<T, S>,
+}
+
+/// What a cache's cold steps need of its pool, if they have to build the store.
+pub(crate) trait Settings {
+    fn ledger(&self) -> Arc<Ledger>;
+    fn min_idle(&self) -> usize;
+}
+
+impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
+    pub(crate) const fn new() -> Self {
+        Self {
+            shortcuts: Shortcuts::new(),
+            handle: Handle::new(),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn store(&self, settings: &impl Settings) -> &Store<T, S> {
+        (self.handle).get_or_init(|| (settings.ledger(), settings.min_idle()))
+    }
+
+    /// Gives `hit` the object in the private slot or at the head of the chain, or else calls `cold`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn get<R>(&self, hit: impl FnOnce(T) -> R, cold: impl FnOnce() -> R) -> R {
+        let (mut value, mut found) = (MaybeUninit::uninit(), false);
+        try_pinned::<S>(
+            #[inline(always)]
+            |pin| {
+                // SAFETY: the handle keeps the store that filled the shortcuts.
+                let Some(shard) = (unsafe { self.shortcuts.get(pin) }) else {
+                    return;
+                };
+                // SAFETY: the pin makes us the owner.
+                let Some(claim) = unsafe { shard.owner() }.claim(
+                    #[inline(always)]
+                    |chain| {
+                        rarely();
+                        chain.newest()?.pop_biased(S::light_barrier)
+                    },
+                ) else {
+                    return;
+                };
+                let weight = claim.weight;
+                claim.take_into(&mut value);
+                shard.account().count(Event::OwnHit);
+                if weight != WEIGHTLESS {
+                    shard.account().earn(weight);
+                }
+                found = true;
+            },
+        );
+        if !found {
+            rarely();
+            return cold();
+        }
+        // SAFETY: the object has just moved there.
+        hit(unsafe { value.assume_init() })
+    }
+
+    /// A whole get. If it finds nothing, it counts a miss if `last_resort` is set.
+    #[inline(always)]
+    pub(crate) fn get_cold(&self, settings: &impl Settings, last_resort: bool) -> Option<T> {
+        let store = self.store(settings);
+        let mut found = None;
+        let busy = pinned::<S, _>(
+            #[inline(always)]
+            |pin| {
+                let primary = store.primary(pin);
+                let own = primary.and_then(|primary| primary.shards.get(pin.id()));
+                // SAFETY: the pin makes us the owner.
+                let own =
+                    own.and_then(|own| unsafe { own.owner() }.claim(|it| it.pop(S::light_barrier)));
+                // SAFETY: every owner takes the scheduler's light barrier.
+                let stolen = || unsafe { primary?.steal::<S>(pin.id().wrapping_add(1)) };
+                // SAFETY: we are pinned, and the rotation came after all use of the victim's heads.
+                let salvaged = || unsafe { store.victim(pin)?.salvage(pin.id()) };
+
+                let (claim, event) = if own.is_some() {
+                    (own, Event::OwnHit)
+                } else if let claim @ Some(_) = stolen() {
+                    (claim, Event::Steal)
+                } else {
+                    (salvaged(), Event::VictimHit)
+                };
+                let weight = match claim {
+                    Some(claim) => Some(claim.take_as(&mut found)),
+                    None => store.take_from_reserve(pin, &mut found),
+                };
+                match weight {
+                    Some(weight) => {
+                        store.ledger.release(weight);
+                        store.ledger.count(pin.id(), event)
+                    }
+                    None if last_resort => store.ledger.count(pin.id(), Event::Miss),
+                    None => None,
+                }
+            },
+        );
+        if let Some(id) = busy {
+            store.ledger.open_account(id);
+        }
+        found
+    }
+
+    /// Moves `value` to the private slot or the head of the chain, if the room and the credit are at
+    /// hand, or else gives it to `cold`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn put(&self, value: Own<'_, T>, weight: Weight, cold: impl FnOnce(T)) {
+        let mut left = Some(value);
+        try_pinned::<S>(
+            #[inline(always)]
+            |pin| {
+                // SAFETY: the handle keeps the store that filled the shortcuts.
+                let Some(shard) = (unsafe { self.shortcuts.get(pin) }) else {
+                    return;
+                };
+                // SAFETY: the pin makes us the owner.
+                let Ok(room) = unsafe { shard.owner() }.room(
+                    weight,
+                    Entry::Any,
+                    #[inline(always)]
+                    |chain| {
+                        rarely();
+                        chain.newest().and_then(|ring| ring.vacancy()).ok_or(())
+                    },
+                ) else {
+                    return;
+                };
+                let paid = weight == WEIGHTLESS || shard.account().spend::<S>(weight);
+                if let Some(value) = left.take_if(|_| paid) {
+                    room.fill::<S>(value, weight);
+                }
+            },
+        );
+        if let Some(value) = left {
+            rarely();
+            cold(value.into_inner());
+        }
+    }
+
+    /// A whole put. It hands `value` back if the limit has no room for it, or pooling is off.
+    pub(crate) fn put_cold<'v>(
+        &self,
+        settings: &impl Settings,
+        value: Own<'v, T>,
+        weight: Weight,
+        entry: Entry,
+    ) -> Result<(), Own<'v, T>> {
+        let store = self.store(settings);
+        if !store.is_pooling() {
+            return Err(value);
+        }
+        let (mut left, mut paid, mut spares) = (Some(value), weight == WEIGHTLESS, Spares::new());
+        // The allocator is user code, so a pin only says which part it lacks. That is allocated out
+        // here, and the next pin fits it if it is still wanted.
+        while let Err(lack) = pinned::<S, _>(|pin| {
+            // Only an inlined get keeps credit, so without a bias it stops lying idle.
+            let reclaimed = || _ = store.primary(pin).inspect(|it| it.revoke_biases());
+            paid = paid || store.ledger.pay::<S>(pin.id(), weight, reclaimed);
+            if !paid {
+                return Ok(());
+            }
+            let primary = store.primary_or_add(pin, &mut spares)?;
+            let shard = match primary.shards.get(pin.id()) {
+                Some(shard) => {
+                    // SAFETY: these are the store's shortcuts, and the shard is this processor's.
+                    unsafe { store.add_shortcut(pin, &self.shortcuts, shard, &mut spares) }?;
+                    shard
+                }
+                None if store.put_as_guest(pin, primary, &mut left, weight, &mut spares)? => {
+                    return Ok(());
+                }
+                None => store.add_shard(pin, primary, &mut spares)?,
+            };
+            // SAFETY: the pin makes us the owner.
+            let owner = unsafe { shard.owner() };
+            let room = owner.room(weight, entry, |chain| chain.room(&mut spares.ring))?;
+            if let Some(value) = left.take() {
+                room.fill::<S>(value, weight);
+            }
+            Ok(())
+        }) {
+            spares.supply(lack, store);
+        }
+        if spares.began_cycle {
+            S::pool_in_use();
+        }
+        left.map_or(Ok(()), Err)
+    }
+}
