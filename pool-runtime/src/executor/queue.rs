@@ -31,8 +31,9 @@ pub(super) struct Tail {
 }
 
 impl Tail {
+    /// The slot comes first, so that a thief that has just read `polls` takes the line only once.
     fn len(&self) -> usize {
-        self.stealer.len() + usize::from(!self.next.is_empty())
+        usize::from(!self.next.is_empty()) + self.stealer.len()
     }
 
     /// Moves up to half of the tasks to `deque`. Returns whether there was any.
@@ -52,8 +53,8 @@ struct Cursor {
 }
 
 impl Cursor {
-    fn watch(&mut self, index: usize, peer: &Tail) {
-        (self.index, self.polls) = (index, Some(peer.polls.load(Relaxed)));
+    fn watch(&mut self, index: usize, polls: usize) {
+        (self.index, self.polls) = (index, Some(polls));
     }
 
     /// Ends the watch, and returns the peer if it has begun no poll meanwhile.
@@ -172,9 +173,9 @@ impl Queue {
             let stalled = cursor.take_stalled(tails, own);
             stalled.is_some_and(|peer| peer.len() > 0 && peer.steal_into(deque))
                 || cursor.peers(tails, own).any(|(index, peer)| {
-                    let len = peer.len();
+                    let (polls, len) = (peer.polls.load(Relaxed), peer.len());
                     if len > 0 && cursor.polls.is_none() {
-                        cursor.watch(index, peer);
+                        cursor.watch(index, polls);
                     }
                     len > 1 && peer.steal_into(deque)
                 })
@@ -187,7 +188,7 @@ impl Queue {
         self.directory.read(|tails| {
             let stalled = cursor.take_stalled(tails, own);
             if let Some((index, peer)) = cursor.peers(tails, own).next() {
-                cursor.watch(index, peer);
+                cursor.watch(index, peer.polls.load(Relaxed));
             }
             stalled.is_some_and(|peer| peer.steal_into(deque))
         })
