@@ -13,6 +13,7 @@ mod switch;
 mod thread;
 pub(crate) mod trim;
 
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
@@ -37,8 +38,9 @@ static ARMED: AtomicBool = AtomicBool::new(false);
 /// Nothing is allocated under its lock, because an allocator may use a pool and so come back here.
 struct Control {
     thread: ThreadState,
-    /// The last thread, from when it has been set up until someone takes it to join it.
-    handle: Option<Thread>,
+    /// The last thread, from when it has been set up until someone takes it to join it. A `Control`
+    /// that has one is never dropped, and a target without threads may lack the code to do so.
+    handle: ManuallyDrop<Option<Thread>>,
     armed_at: Instant,
 }
 
@@ -59,7 +61,7 @@ fn control() -> MutexGuard<'static, Control> {
     let fresh = || {
         Mutex::new(Control {
             thread: ThreadState::Absent,
-            handle: None,
+            handle: ManuallyDrop::new(None),
             armed_at: Instant::now(),
         })
     };
@@ -133,7 +135,7 @@ pub fn stop_pacer() {
     static JOINING: PerProcess<Mutex<()>> = PerProcess::new();
 
     set_auto_collect(None);
-    if holds_up_world() || trim::is_releasing() || thread::is_current() {
+    if !HAS_THREADS || holds_up_world() || trim::is_releasing() || thread::is_current() {
         return;
     }
     let _joining = lock_std(JOINING.get_or_init(Mutex::default));

@@ -37,7 +37,7 @@ pub(super) fn start(predecessor: Option<Thread>) {
     trim::SWITCH.is_on();
     match Thread::spawn("ebbpool-pacer", || run(predecessor)) {
         Ok(handle) => {
-            control().handle = Some(handle);
+            *control().handle = Some(handle);
             wakeup::notify();
         }
         Err(error) => {
