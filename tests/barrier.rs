@@ -41,6 +41,7 @@ mod refused {
     use std::{iter, mem, thread};
 
     use common::forking::in_child;
+    use common::seccomp::{intercept, refuse};
     use common::{Census, Crew, PATIENCE, on_threads, panic_message, wait_until, while_repeating};
     use ebbpool::runtime::{CollectError, embed, proc_pin, set_auto_collect, try_collect};
     use ebbpool::{Policy, Pool};
@@ -49,40 +50,6 @@ mod refused {
 
     const AUTO: &[(&str, &str)] = &[("EBBPOOL_BARRIER", "auto")];
     const PACED: &[(&str, &str)] = &[AUTO[0], ("EBBPOOL_AUTO_COLLECT", "")];
-
-    /// Makes the system call `call` fail with `errno` in this thread and those that it starts.
-    fn forbid(call: libc::c_long, errno: i32) {
-        filter(call, libc::SECCOMP_RET_ERRNO | errno as u32, 0);
-    }
-
-    /// Has the kernel take `action` on each such call. Returns what `seccomp` does.
-    fn filter(call: libc::c_long, action: u32, flags: libc::c_ulong) -> i32 {
-        use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
-        let step = |code: u32, skip_if_false, k| libc::sock_filter {
-            code: code as u16,
-            jt: 0,
-            jf: skip_if_false,
-            k,
-        };
-        let mut steps = [
-            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-            step(BPF_JMP | BPF_JEQ | BPF_K, 1, call as u32),
-            step(BPF_RET | BPF_K, 0, action),
-            step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ALLOW),
-        ];
-        let filter = libc::sock_fprog {
-            len: steps.len() as u16,
-            filter: steps.as_mut_ptr(),
-        };
-        // SAFETY: the call takes only integers.
-        let confined =
-            unsafe { libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64) };
-        let mode = libc::SECCOMP_SET_MODE_FILTER;
-        // SAFETY: the filter outlives the call, which copies it.
-        let result = unsafe { libc::syscall(libc::SYS_seccomp, mode, flags, &raw const filter) };
-        assert!(confined == 0 && result >= 0);
-        result as i32
-    }
 
     /// Whether this thread's pins, after one that brings it up to date, take no fence.
     fn is_fence_free() -> bool {
@@ -118,7 +85,7 @@ mod refused {
         isolated_with(PACED, || {
             let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
             // From here on, any call of `membarrier` hangs until it is permitted.
-            let listener = filter(libc::SYS_membarrier, libc::SECCOMP_RET_USER_NOTIF, flags);
+            let listener = intercept(libc::SYS_membarrier, libc::SECCOMP_RET_USER_NOTIF, flags);
             let crew = Crew::new(1);
             let pool = Pool::with_policy(|| 0, Policy::new().max_idle(10));
             collect();
@@ -159,8 +126,8 @@ mod refused {
                 (0..=1 << 20).for_each(|_| drop(proc_pin()))
             }),
             ("unable to start", || {
-                forbid(libc::SYS_clone3, libc::EAGAIN);
-                forbid(libc::SYS_clone, libc::EAGAIN);
+                refuse(libc::SYS_clone3, libc::EAGAIN);
+                refuse(libc::SYS_clone, libc::EAGAIN);
                 POOL.put(1);
             }),
         ];
@@ -196,7 +163,7 @@ mod refused {
     fn a_child_falls_back_though_its_parent_only_chose_the_barrier() {
         isolated_with(AUTO, || {
             assert_eq!(set_barrier(Barrier::Membarrier), Ok(()));
-            forbid(libc::SYS_membarrier, libc::EPERM);
+            refuse(libc::SYS_membarrier, libc::EPERM);
             in_child(|| {
                 assert_eq!((stats().barrier, is_fence_free()), (Barrier::Fence, false));
                 assert_eq!(try_collect(PATIENCE), Ok(()));
@@ -208,7 +175,7 @@ mod refused {
     fn at_the_start_fences_take_over() {
         for (name, errno) in [("missing", libc::ENOSYS), ("forbidden", libc::EPERM)] {
             isolated_with(&[AUTO[0], ("CASE", name)], || {
-                forbid(libc::SYS_membarrier, errno);
+                refuse(libc::SYS_membarrier, errno);
                 let census = Census::default();
                 let pool = Pool::new(census.maker());
                 pool.prefill(10);
@@ -227,7 +194,7 @@ mod refused {
             // Long enough for this thread to bias its ring.
             (0..5000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
             assert_eq!(stats().barrier, Barrier::Membarrier);
-            forbid(libc::SYS_membarrier, libc::EPERM);
+            refuse(libc::SYS_membarrier, libc::EPERM);
 
             for _ in 0..2 {
                 assert_eq!(try_collect(PATIENCE), Err(CollectError::BarrierRefused));

@@ -13,7 +13,8 @@ pub fn kill_on(call: c_long) {
     intercept(call, libc::SECCOMP_RET_KILL_PROCESS, all_threads);
 }
 
-fn intercept(call: c_long, action: u32, flags: c_ulong) {
+/// Returns the descriptor of the listener, if `flags` asks for one.
+pub fn intercept(call: c_long, action: u32, flags: c_ulong) -> i32 {
     let step = |code: u32, k: u32, skip_if_false: u8| libc::sock_filter {
         code: code as u16,
         jt: 0,
@@ -38,9 +39,8 @@ fn intercept(call: c_long, action: u32, flags: c_ulong) {
             libc::prctl(libc::PR_SET_NO_NEW_PRIVS, on, unused, unused, unused),
             0
         );
-        assert_eq!(
-            libc::syscall(libc::SYS_seccomp, mode, flags, &raw const program),
-            0
-        );
+        let result = libc::syscall(libc::SYS_seccomp, mode, flags, &raw const program);
+        assert!(result == 0 || result > 0 && flags == libc::SECCOMP_FILTER_FLAG_NEW_LISTENER);
+        result as i32
     }
 }

@@ -16,6 +16,7 @@ modelled_static! {
 }
 
 // Only `EXIT` has a destructor, so the others still work inside other thread-local destructors.
+// But on a target without native thread-locals, such as Android, an exiting thread may find them reset.
 modelled_local! {
     /// The processor that this thread holds.
     HELD: Cell<&'static Processor> = Cell::new(&PLACEHOLDER)
@@ -25,15 +26,19 @@ thread_local! {
     static EXITING: Cell<bool> = const { Cell::new(false) };
     /// Set on the one thread of a new child of `fork()`, until it has been set up again.
     static FORKED: Cell<bool> = const { Cell::new(false) };
-    static EXIT: Exit = const { Exit };
+    static EXIT: Exit = const { Exit(Cell::new(None)) };
 }
 
-struct Exit;
+/// Keeps a copy of `HELD`, in case that is reset first.
+struct Exit(Cell<Option<&'static Processor>>);
 
 impl Drop for Exit {
     fn drop(&mut self) {
         EXITING.set(true);
-        detach_if_exiting();
+        if let Some(processor) = self.0.get() {
+            HELD.set(processor);
+        }
+        detach();
     }
 }
 
@@ -66,14 +71,19 @@ fn set_up() -> &'static Processor {
     if let Some(listener) = ON_NEW_THREAD.get() {
         listener();
     }
-    if EXIT.try_with(|_| ()).is_err() {
+    let copy = EXIT.try_with(|exit| exit.0.get()).unwrap_or_else(|_| {
         EXITING.set(true);
-    }
-    let processor = held().unwrap_or_else(|| {
+        None
+    });
+    let processor = held().or(copy).unwrap_or_else(|| {
         let taken = WORLD.processors.take();
         (held().inspect(|_| WORLD.processors.give_up(taken))).unwrap_or(taken)
     });
     HELD.set(processor);
+    // Only an exiting thread gives its processor up, so the copy never goes stale.
+    if !EXITING.get() {
+        EXIT.with(|exit| exit.0.set(Some(processor)));
+    }
     processor
 }
 
@@ -109,5 +119,24 @@ pub(crate) fn is_pinned() -> bool {
 pub(crate) fn safepoint() {
     if WORLD.is_stopping() {
         drop(super::pin::proc_pin());
+    }
+}
+
+#[cfg(all(test, not(ebbpool_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thread_whose_locals_are_reset_keeps_its_processor_and_frees_it() {
+        let reset_twice = || {
+            let id = attach().id();
+            HELD.set(&PLACEHOLDER);
+            assert_eq!(attach().id(), id);
+            HELD.set(&PLACEHOLDER);
+            id
+        };
+        let ids = (0..1000).map(|_| std::thread::spawn(reset_twice).join().unwrap());
+        // Other tests hold a few.
+        assert!(ids.max() < Some(500));
     }
 }
