@@ -2,7 +2,9 @@
 //!
 //! Most programs want the `ebbpool` crate, which joins this pool to a scheduler that serves any
 //! thread; the examples here use its aliases. Depend on this crate alone to run pools on your own
-//! processors. It starts no thread and has no dependency.
+//! processors. It starts no thread and has no dependency by default.
+//!
+//! The feature `bytes` gives leases `bytes::BufMut`, and `serde` makes [`Stats`] serializable.
 
 // Functions that pass an object by value are force-inlined only in optimised builds. Unoptimised, one
 // stack frame would hold every branch's copies of a large object.

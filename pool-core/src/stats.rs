@@ -4,7 +4,11 @@
 ///
 /// It is exact while the pool is at rest. In use, each processor is read at a slightly different
 /// moment. The hit rate is `hits / (hits + misses)`.
+///
+/// With the `serde` feature it can be serialized and read back. A missing field is read as zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "serde", serde(default))]
 #[non_exhaustive]
 pub struct Stats {
     /// Gets served with a cached object, steals and victim hits included.

@@ -8,7 +8,12 @@ use crate::world::WORLD;
 use crate::world::barrier::{self, Barrier};
 
 /// A reading of the runtime's counters. See [`stats`].
+///
+/// With the `serde` feature it can be serialized and read back. A missing field is read as zero, and a
+/// missing barrier as [`Barrier::Fence`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "serde", serde(default = "blank"))]
 #[non_exhaustive]
 pub struct Stats {
     /// Cycles run by [`collect`](crate::collect) and [`try_collect`](crate::try_collect).
@@ -31,6 +36,22 @@ pub struct Stats {
     pub processors: usize,
     /// The barrier in use.
     pub barrier: Barrier,
+}
+
+#[cfg(feature = "serde")]
+fn blank() -> Stats {
+    Stats {
+        manual_cycles: 0,
+        timer_cycles: 0,
+        heap_cycles: 0,
+        pressure_cycles: 0,
+        last_pause: Duration::ZERO,
+        longest_pause: Duration::ZERO,
+        trims: 0,
+        longest_trim: Duration::ZERO,
+        processors: 0,
+        barrier: Barrier::Fence,
+    }
 }
 
 /// Reads the runtime's counters, without stopping the world.

@@ -16,6 +16,8 @@ use crate::base::settings;
 
 /// How a pinning thread and the collector order their memory accesses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "serde", serde(rename_all = "lowercase"))]
 #[non_exhaustive]
 pub enum Barrier {
     /// Linux's `membarrier`: the collector pays, and a pin needs no fence.
