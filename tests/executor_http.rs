@@ -14,6 +14,7 @@ use std::time::Duration;
 use async_io::Async;
 use common::{PATIENCE, isolated};
 use ebbpool::runtime::{self, Runtime};
+use ebbpool::{Policy, Pool};
 
 const GREETING: &str = "Hello from ebbpool\n";
 
@@ -150,5 +151,94 @@ fn the_statistics_show_reuse_and_release() {
         runtime.block_on(runtime.spawn(async { (runtime::collect(), runtime::collect()) }));
         assert_eq!(client.statistic("manual_cycles"), 2);
         assert!(client.statistic("expiries") > 0);
+    });
+}
+
+fn named(name: &'static str, leases: usize) -> Pool<String> {
+    let pool: Pool<String> = Pool::with_policy(String::new, Policy::new().name(name));
+    (0..leases).for_each(|_| drop(pool.lease()));
+    pool
+}
+
+/// The lines of `metric`, less its name, without those of the server's own pool.
+fn samples<'a>(text: &'a str, metric: &str) -> Vec<&'a str> {
+    let lines = text.split('\n').filter_map(|it| it.strip_prefix(metric));
+    lines.filter(|it| !it.contains("http_buffers")).collect()
+}
+
+#[test]
+fn the_metrics_are_in_prometheus_text_format() {
+    isolated(|| {
+        let (_runtime, address) = start(1, PATIENCE);
+        let _pool = named("lines", 3);
+        let mut client = Client::connect(address);
+        let text = client.get("/metrics");
+        assert!(text.ends_with('\n'));
+
+        // Each metric is one group: its help, its type, and a line for each name.
+        let lines: Vec<&str> = text.lines().collect();
+        let groups = lines.chunks(4).map(|group| {
+            let (metric, kind) = group[1]
+                .strip_prefix("# TYPE ")
+                .unwrap()
+                .split_once(' ')
+                .unwrap();
+            assert!(group[0].starts_with(&format!("# HELP {metric} ")));
+            let value = |line: &str, pool: &str| -> u64 {
+                let series = format!("{metric}{{pool=\"{pool}\"}} ");
+                line.strip_prefix(&series).unwrap().parse().unwrap()
+            };
+            value(group[2], "http_buffers");
+            (metric, kind, value(group[3], "lines"))
+        });
+        let expected = [
+            ("ebbpool_hits_total", "counter", 2),
+            ("ebbpool_misses_total", "counter", 1),
+            ("ebbpool_steals_total", "counter", 0),
+            ("ebbpool_victim_hits_total", "counter", 0),
+            ("ebbpool_refusals_total", "counter", 0),
+            ("ebbpool_expiries_total", "counter", 0),
+            ("ebbpool_idle_objects", "gauge", 1),
+            ("ebbpool_idle_bytes", "gauge", 0),
+        ];
+        assert_eq!(groups.collect::<Vec<_>>(), expected);
+
+        client.send("HEAD /metrics HTTP/1.0\r\n\r\n");
+        let mut head = String::new();
+        client.0.read_to_string(&mut head).unwrap();
+        assert!(head.contains("\r\nContent-Type: text/plain; version=0.0.4"));
+    });
+}
+
+#[test]
+fn a_pools_name_is_escaped_in_the_metrics() {
+    isolated(|| {
+        let (_runtime, address) = start(1, PATIENCE);
+        let _pools = ["a\"} 9\nb", r"c\n", "d\t\u{e9}'"].map(|name| named(name, 1));
+        let text = Client::connect(address).get("/metrics");
+        let expected = [
+            r#"{pool="a\"} 9\nb"} 1"#,
+            r#"{pool="c\\n"} 1"#,
+            "{pool=\"d\t\u{e9}'\"} 1",
+        ];
+        assert_eq!(samples(&text, "ebbpool_misses_total"), expected);
+    });
+}
+
+#[test]
+fn live_pools_that_share_a_name_are_one_series() {
+    isolated(|| {
+        let (_runtime, address) = start(1, PATIENCE);
+        let (first, other, _second) = (named("twin", 3), named("other", 2), named("twin", 6));
+        let mut client = Client::connect(address);
+        assert_eq!(
+            samples(&client.get("/metrics"), "ebbpool_hits_total"),
+            [r#"{pool="other"} 1"#, r#"{pool="twin"} 7"#]
+        );
+        drop((first, other));
+        assert_eq!(
+            samples(&client.get("/metrics"), "ebbpool_hits_total"),
+            [r#"{pool="twin"} 5"#]
+        );
     });
 }

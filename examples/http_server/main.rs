@@ -5,8 +5,9 @@
 //! cargo run --release --example http_server -- [PORT]
 //! ```
 //!
-//! The port is 8080 by default, and 0 picks a free one. `/` greets, and `/stats` gives the pool's
-//! and the runtime's statistics as JSON. It runs until it is interrupted.
+//! The port is 8080 by default, and 0 picks a free one. `/` greets, `/stats` gives the pool's and
+//! the runtime's statistics as JSON, and `/metrics` gives those of every named pool in Prometheus's
+//! text format. It runs until it is interrupted.
 
 mod server;
 

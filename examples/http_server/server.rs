@@ -1,5 +1,8 @@
 //! Accepts connections, and answers each in a task of its own.
 
+#[path = "metrics.rs"]
+mod metrics;
+
 use std::fs;
 use std::io::{self, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -12,7 +15,7 @@ use futures_lite::{AsyncReadExt, AsyncWriteExt, FutureExt};
 /// The longest request line and headers, in bytes.
 const MAX_HEAD: usize = 8 << 10;
 
-static BUFFERS: BufferPool = BufferPool::new(16 << 20);
+static BUFFERS: BufferPool = BufferPool::with_name(16 << 20, "http_buffers");
 
 type Socket = Async<TcpStream>;
 
@@ -34,8 +37,7 @@ pub async fn serve(listener: Async<TcpListener>, patience: Duration) -> ! {
 async fn converse(mut socket: Socket, patience: Duration) -> io::Result<()> {
     socket.get_ref().set_nodelay(true)?;
     // Held across awaits, so it may go back to the pool on another worker.
-    let mut buffer = BUFFERS.lease(MAX_HEAD).map_err(io::Error::other)?;
-    buffer.resize(MAX_HEAD, 0);
+    let mut buffer = BUFFERS.lease_zeroed(MAX_HEAD)?;
     let mut input = Input {
         buffer: &mut buffer,
         filled: 0,
@@ -60,7 +62,7 @@ async fn exchange(socket: &mut Socket, input: &mut Input<'_>) -> io::Result<bool
     let Some(request) = input.next_request(socket).await? else {
         return Ok(false);
     };
-    let mut body = BUFFERS.lease(512).map_err(io::Error::other)?;
+    let mut body = BUFFERS.lease(512)?;
     let (status, content_type) = match request.route {
         Route::Greeting => {
             writeln!(body, "Hello from ebbpool")?;
@@ -71,13 +73,17 @@ async fn exchange(socket: &mut Socket, input: &mut Input<'_>) -> io::Result<bool
             write_stats(&mut body, resident)?;
             ("200 OK", "application/json")
         }
+        Route::Metrics => {
+            metrics::write(&mut body)?;
+            ("200 OK", metrics::CONTENT_TYPE)
+        }
         Route::Error(status) => {
             writeln!(body, "{status}")?;
             (status, "text/plain")
         }
     };
 
-    let mut response = BUFFERS.lease(256 + body.len()).map_err(io::Error::other)?;
+    let mut response = BUFFERS.lease(256 + body.len())?;
     write!(response, "HTTP/1.1 {status}\r\nAllow: GET, HEAD\r\n")?;
     write!(response, "Content-Type: {content_type}\r\n")?;
     write!(response, "Content-Length: {}\r\n", body.len())?;
@@ -103,6 +109,7 @@ async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -
 enum Route {
     Greeting,
     Stats,
+    Metrics,
     Error(&'static str),
 }
 
@@ -118,6 +125,7 @@ impl Request {
         let route = match (head.method, path) {
             (Some("GET" | "HEAD"), Some("/")) => Route::Greeting,
             (Some("GET" | "HEAD"), Some("/stats")) => Route::Stats,
+            (Some("GET" | "HEAD"), Some("/metrics")) => Route::Metrics,
             (Some("GET" | "HEAD"), _) => Route::Error("404 Not Found"),
             _ => Route::Error("405 Method Not Allowed"),
         };
@@ -199,7 +207,8 @@ fn resident_bytes() -> Option<u64> {
 fn write_stats(json: &mut Vec<u8>, resident: Option<u64>) -> io::Result<()> {
     let (pool, world) = (BUFFERS.stats(), runtime::stats());
     let resident = resident.map_or("null".to_owned(), |bytes| bytes.to_string());
-    let fields: [(&str, &dyn std::fmt::Display); 15] = [
+    let fields: [(&str, &dyn std::fmt::Display); 16] = [
+        ("hits", &pool.hits),
         ("misses", &pool.misses),
         ("steals", &pool.steals),
         ("victim_hits", &pool.victim_hits),
