@@ -4,7 +4,8 @@
 //! ```
 //! use ebbpool::{Policy, Pool};
 //!
-//! static BUFFERS: Pool<Vec<u8>> = Pool::with_policy(Vec::new, Policy::new().reset(Vec::clear));
+//! static BUFFERS: Pool<Vec<u8>> =
+//!     Pool::with_policy(Vec::new, Policy::new().reset(Vec::clear));
 //!
 //! let mut buffer = BUFFERS.lease(); // a cached buffer, or else a new one
 //! buffer.extend_from_slice(b"hello");
@@ -79,7 +80,8 @@ pub use pool_core::{CapacityError, NoConstructor, Policy, Stats};
 /// use ebbpool::{Policy, Pool};
 /// use std::fmt::Write;
 ///
-/// static LINES: Pool<String> = Pool::with_policy(String::new, Policy::new().reset(String::clear));
+/// static LINES: Pool<String> =
+///     Pool::with_policy(String::new, Policy::new().reset(String::clear));
 ///
 /// for number in 0..3 {
 ///     let mut line = LINES.lease();
@@ -126,7 +128,8 @@ pub type Builder<T, F = fn() -> T> = pool_core::Builder<T, Global, F>;
 /// ```
 /// use ebbpool::{Policy, Pool};
 ///
-/// static BODIES: Pool<Vec<u8>> = Pool::with_policy(Vec::new, Policy::new().reset(Vec::clear));
+/// static BODIES: Pool<Vec<u8>> =
+///     Pool::with_policy(Vec::new, Policy::new().reset(Vec::clear));
 ///
 /// let mut body = BODIES.lease();
 /// serde_json::to_writer(&mut body, &[1, 2])?;
