@@ -35,11 +35,6 @@ function anchorsOf(page) {
     return anchors.get(page);
 }
 
-// Of `html`, all but the blocks that rustdoc fills with other crates' documentation.
-function ours(html) {
-    return html.split('id="synthetic-implementations"')[0].split('id="blanket-implementations"')[0];
-}
-
 function checkLinks(page, html, base) {
     const fault = text => faults.add(`${path.relative(root, page)}: ${text}`);
     const links = captures(html, /<a [^>]*?href="([^"]*)"/g);
@@ -96,7 +91,7 @@ async function main() {
     const pages = pagesIn(path.join(root, "ebbpool"));
     let links = 0;
     for (const page of pages) {
-        links += checkLinks(page, ours(read(page)), path.dirname(page));
+        links += checkLinks(page, read(page), path.dirname(page));
         links += checkLinks(page, aliasedImpls(page), root);
     }
     if (links === 0) faults.add("no link was seen");
