@@ -104,7 +104,8 @@ unsafe impl Scheduler for Global {
     }
 
     fn pooling_by_default() -> bool {
-        embed::switch("EBBPOOL_POOLING").unwrap_or(true)
+        static POOLING: embed::Switch = embed::Switch::new("EBBPOOL_POOLING");
+        POOLING.is_on()
     }
 
     fn pool_in_use() {

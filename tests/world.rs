@@ -341,14 +341,15 @@ fn a_nested_hold_panics_and_reopens_the_gate() {
 fn a_switch_follows_the_rules_of_settings() {
     let report = "ebbpool: ignoring A_SWITCH=\"1\": expected `on` or `off`\n";
     let cases = [
-        (" On", Some(true), ""),
-        ("OFF ", Some(false), ""),
-        (" ", None, ""),
-        ("1", None, report),
+        (" On", true, ""),
+        ("OFF ", false, ""),
+        (" ", true, ""),
+        ("1", true, report),
     ];
     for (value, expected, complaint) in cases {
         let stderr = common::isolated_with(&[("A_SWITCH", value)], || {
-            assert_eq!(embed::switch("A_SWITCH"), expected);
+            let switch = embed::Switch::new("A_SWITCH");
+            assert_eq!([switch.is_on(), switch.is_on()], [expected; 2]);
         });
         assert!(stderr.is_none_or(|text| text == complaint));
     }

@@ -6,11 +6,11 @@ use std::any::TypeId;
 use std::time::Duration;
 
 use crate::base::os;
-use crate::base::settings;
 use crate::collect::hooks;
 use crate::world::{Holder, WORLD, barrier, brief, fork};
 use crate::{CollectError, Stopped};
 
+pub use crate::base::switch::Switch;
 pub use crate::pacer::arm;
 pub use crate::pacer::trim::object_dropped;
 
@@ -142,20 +142,4 @@ pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: 
 #[must_use]
 pub fn cores() -> usize {
     os::cores::count()
-}
-
-/// Reads an environment variable that is `on` or `off`, whatever the case and surrounding spaces.
-///
-/// `None` means that the default applies: the variable is unset, empty or unusable. Each call reports
-/// an unusable value in one line on stderr, so call this once for each variable.
-///
-/// # Examples
-///
-/// ```
-/// let tracing = pool_runtime::embed::switch("MY_POOL_TRACING").unwrap_or(false);
-/// # assert!(!tracing);
-/// ```
-#[must_use]
-pub fn switch(variable: &str) -> Option<bool> {
-    settings::switch(variable)
 }

@@ -5,6 +5,7 @@ pub(crate) mod fork;
 pub(crate) mod listener;
 pub(crate) mod os;
 pub(crate) mod settings;
+pub(crate) mod switch;
 pub(crate) mod sync;
 pub(crate) mod unwind;
 

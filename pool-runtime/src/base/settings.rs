@@ -17,15 +17,6 @@ pub(crate) fn read<T>(
     })
 }
 
-/// As [`read`], for a variable that is `on` or `off`.
-pub(crate) fn switch(name: &str) -> Option<bool> {
-    read(name, "`on` or `off`", |value| match value {
-        "on" => Some(true),
-        "off" => Some(false),
-        _ => None,
-    })
-}
-
 /// As [`read`], but hands an unusable value back.
 pub(crate) fn read_quietly<T>(
     name: &str,

@@ -9,7 +9,6 @@ mod heap;
 mod period;
 mod pressure;
 mod schedule;
-mod switch;
 mod thread;
 pub(crate) mod trim;
 

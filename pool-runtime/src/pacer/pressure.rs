@@ -2,10 +2,10 @@
 
 use std::sync::{Mutex, MutexGuard};
 
-use super::switch::Switch;
 use crate::base::fork::PerProcess;
 use crate::base::os::pressure::Gauge;
 use crate::base::os::wakeup;
+use crate::base::switch::Switch;
 use crate::base::sync::lock_std;
 
 pub(super) static SWITCH: Switch = Switch::new("EBBPOOL_PRESSURE");

@@ -12,10 +12,10 @@ use std::thread;
 use std::time::Duration;
 
 use super::period;
-use super::switch::Switch;
 use crate::base::clock::Instant;
 use crate::base::fork::PerProcess;
 use crate::base::os::{malloc, wakeup};
+use crate::base::switch::Switch;
 use crate::base::sync::lock_std;
 use policy::{Outcome, Policy, WORTHWHILE};
 
