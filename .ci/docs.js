@@ -96,6 +96,12 @@ async function main() {
     }
     if (links === 0) faults.add("no link was seen");
 
+    for (const pool of ["Pool", "BufferPool"]) {
+        const impls = aliasedImpls(path.join(root, "ebbpool", `type.${pool}.html`));
+        const [first] = captures(impls, / id="method\.(\w+)" class="method"/g);
+        if (first !== "new") faults.add(`the page of ${pool} begins with ${first}, not with new`);
+    }
+
     const finds = await openSearch();
     const items = new Map();
     for (const folder of [path.join(root, "ebbpool"), ...parts]) {

@@ -38,10 +38,12 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         (self.handle).get_or_init(|| (settings.ledger(), settings.min_idle()))
     }
 
-    /// Gives `hit` the object in the private slot or at the head of the chain, or else calls `cold`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn get<R>(&self, hit: impl FnOnce(T) -> R, cold: impl FnOnce() -> R) -> R {
-        let (mut value, mut found) = (MaybeUninit::uninit(), false);
+    /// Moves the object in the private slot or at the head of the chain to `out`, if that is at hand.
+    /// Returns whether it did.
+    #[inline(always)]
+    #[must_use]
+    pub(crate) fn get_into(&self, out: &mut MaybeUninit<T>) -> bool {
+        let mut found = false;
         try_pinned::<S>(
             #[inline(always)]
             |pin| {
@@ -50,30 +52,34 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                     return;
                 };
                 // SAFETY: the pin makes us the owner.
-                let Some(claim) = unsafe { shard.owner() }.claim(
+                let taken = unsafe { shard.owner() }.claim(
                     #[inline(always)]
-                    |chain| {
-                        rarely();
-                        chain.newest()?.pop_biased(S::light_barrier)
+                    |chain| chain.newest()?.pop_biased(S::light_barrier),
+                    #[inline(always)]
+                    |claim| {
+                        let (account, weight) = (shard.account(), claim.weight);
+                        claim.take_into(out);
+                        account.count(Event::OwnHit);
+                        if weight != WEIGHTLESS {
+                            account.earn(weight);
+                        }
                     },
-                ) else {
-                    return;
-                };
-                let weight = claim.weight;
-                claim.take_into(&mut value);
-                shard.account().count(Event::OwnHit);
-                if weight != WEIGHTLESS {
-                    shard.account().earn(weight);
-                }
-                found = true;
+                );
+                found = taken.is_some();
             },
         );
-        if !found {
-            rarely();
-            return cold();
-        }
+        found
+    }
+
+    /// As [`get_into`](Self::get_into).
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn get(&self) -> Option<T> {
+        let mut value = MaybeUninit::uninit();
         // SAFETY: the object has just moved there.
-        hit(unsafe { value.assume_init() })
+        (self.get_into(&mut value)).then(
+            #[inline(always)]
+            || unsafe { value.assume_init_read() },
+        )
     }
 
     /// A whole get. If it finds nothing, it counts a miss if `last_resort` is set.
@@ -87,10 +93,10 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                 let primary = store.primary(pin);
                 let own = primary.and_then(|primary| primary.shards.get(pin.id()));
                 // SAFETY: the pin makes us the owner.
-                let own =
-                    own.and_then(|own| unsafe { own.owner() }.claim(|it| it.pop(S::light_barrier)));
+                let own = own.map(|own| unsafe { own.owner() });
+                let own = own.and_then(|own| own.claim(|it| it.pop(S::light_barrier), |it| it));
                 // SAFETY: every owner takes the scheduler's light barrier.
-                let stolen = || unsafe { primary?.steal::<S>(pin.id().wrapping_add(1)) };
+                let stolen = || unsafe { primary?.steal::<S>(pin.id()) };
                 // SAFETY: we are pinned, and the rotation came after all use of the victim's heads.
                 let salvaged = || unsafe { store.victim(pin)?.salvage(pin.id()) };
 
@@ -123,8 +129,8 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
 
     /// Moves `value` to the private slot or the head of the chain, if the room and the credit are at
     /// hand, or else gives it to `cold`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn put(&self, value: Own<'_, T>, weight: Weight, cold: impl FnOnce(T)) {
+    #[inline(always)]
+    pub(crate) fn put(&self, value: Own<'_, T>, weight: Weight, cold: impl FnOnce(Own<'_, T>)) {
         let mut left = Some(value);
         try_pinned::<S>(
             #[inline(always)]
@@ -134,26 +140,20 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                     return;
                 };
                 // SAFETY: the pin makes us the owner.
-                let Ok(room) = unsafe { shard.owner() }.room(
+                let _ = unsafe { shard.owner() }.put::<S, ()>(
+                    &mut left,
                     weight,
                     Entry::Any,
                     #[inline(always)]
-                    |chain| {
-                        rarely();
-                        chain.newest().and_then(|ring| ring.vacancy()).ok_or(())
-                    },
-                ) else {
-                    return;
-                };
-                let paid = weight == WEIGHTLESS || shard.account().spend::<S>(weight);
-                if let Some(value) = left.take_if(|_| paid) {
-                    room.fill::<S>(value, weight);
-                }
+                    |chain| chain.newest().and_then(|ring| ring.vacancy()).ok_or(()),
+                    #[inline(always)]
+                    || weight == WEIGHTLESS || shard.account().spend::<S>(weight),
+                );
             },
         );
         if let Some(value) = left {
             rarely();
-            cold(value.into_inner());
+            cold(value);
         }
     }
 
@@ -192,12 +192,17 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                 None => store.add_shard(pin, primary, &mut spares)?,
             };
             // SAFETY: the pin makes us the owner.
-            let owner = unsafe { shard.owner() };
-            let room = owner.room(weight, entry, |chain| chain.room(&mut spares.ring))?;
-            if let Some(value) = left.take() {
-                room.fill::<S>(value, weight);
-            }
-            Ok(())
+            unsafe { shard.owner() }.put::<S, _>(
+                &mut left,
+                weight,
+                entry,
+                |chain| {
+                    Ok(chain
+                        .room(&mut spares.ring)
+                        .inspect(|_| shard.mark().set())?)
+                },
+                || true,
+            )
         }) {
             spares.supply(lack, store);
         }

@@ -1,6 +1,6 @@
-//! An object that is handed down a chain of calls without being copied at each.
+//! Moves objects without needless copies: for a small one, they cost more than the rest of the pool.
 
-use std::mem::{self, ManuallyDrop};
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ops::{Deref, DerefMut};
 
 /// Owns an object that stays where its last owner left it.
@@ -27,12 +27,35 @@ impl<'a, T> Own<'a, T> {
         take(&raw const **this.0)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    /// Moves the object to `out`, which may be the caller's registers.
+    #[inline(always)]
+    pub(crate) fn move_to(self, out: &mut MaybeUninit<T>) {
+        // SAFETY: `from` is an object to move.
+        self.move_out(|from| unsafe { copy::<T, false>(from, out.as_mut_ptr()) });
+    }
+
+    /// As [`move_to`](Self::move_to).
+    #[inline(always)]
     pub(crate) fn into_inner(self) -> T {
-        // SAFETY: we own the object, and give it up.
-        let value = unsafe { ManuallyDrop::take(self.0) };
-        mem::forget(self);
-        value
+        let mut value = MaybeUninit::uninit();
+        self.move_to(&mut value);
+        // SAFETY: the object has just moved there.
+        unsafe { value.assume_init() }
+    }
+
+    /// Hands the object to a function that is not inlined. A small one is first moved, as a place whose
+    /// address escapes on one branch is kept in memory on all of them.
+    #[inline(always)]
+    pub(crate) fn spill<R>(self, f: impl FnOnce(Own<'_, T>) -> R) -> R {
+        if const { is_small::<T>() } {
+            let mut place = MaybeUninit::<ManuallyDrop<T>>::uninit();
+            // SAFETY: `from` is an object to move.
+            self.move_out(|from| unsafe { copy::<T, true>(from, place.as_mut_ptr().cast()) });
+            // SAFETY: it has just moved there.
+            f(Own(unsafe { place.assume_init_mut() }))
+        } else {
+            f(self)
+        }
     }
 }
 
@@ -57,5 +80,43 @@ impl<T> Drop for Own<'_, T> {
     fn drop(&mut self) {
         // SAFETY: we own the object, and nobody uses it again.
         unsafe { ManuallyDrop::drop(self.0) };
+    }
+}
+
+/// Whether an object may be worth keeping in registers.
+#[inline(always)]
+const fn is_small<T>() -> bool {
+    size_of::<T>() <= 64
+}
+
+/// Copies an object to memory that others will read, or from memory that others have written.
+///
+/// A small one goes word by word. Its words were probably just stored singly, as a length is by a
+/// reset, and a wider load must wait until such stores have left the core. Volatile accesses on the
+/// memory's side keep the compiler from merging them, and leave the other side free to be registers.
+///
+/// # Safety
+///
+/// As for [`std::ptr::copy_nonoverlapping`] of one `T`.
+#[inline(always)]
+pub(crate) unsafe fn copy<T, const TO_MEMORY: bool>(from: *const T, to: *mut T) {
+    /// It carries padding, and the provenance of pointers.
+    type Word = MaybeUninit<*const ()>;
+
+    let words = size_of::<T>() / size_of::<Word>();
+    if align_of::<T>() < align_of::<Word>() || words < 2 || !is_small::<T>() {
+        // SAFETY: the caller's promise.
+        return unsafe { to.copy_from_nonoverlapping(from, 1) };
+    }
+    for word in 0..words {
+        // SAFETY: both places are aligned for words, so each is a whole number of them.
+        unsafe {
+            let (from, to) = (from.cast::<Word>().add(word), to.cast::<Word>().add(word));
+            if TO_MEMORY {
+                to.write_volatile(from.read());
+            } else {
+                to.write(from.read_volatile());
+            }
+        }
     }
 }

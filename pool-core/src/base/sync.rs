@@ -89,7 +89,7 @@ pub(crate) struct Line<T>(pub(crate) T);
 
 /// Tells the optimiser that the branch which calls it is rare.
 #[cold]
-#[inline(always)]
+#[inline]
 pub(crate) fn rarely() {}
 
 /// Rations a step that leads to a heavy barrier. The step is due after a number of cheap operations

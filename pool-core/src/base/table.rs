@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{array, iter, ptr};
 
-use super::sync::{AtomicPtr, AtomicU32, BLOCK};
+use super::sync::{AtomicPtr, AtomicU32, BLOCK, rarely};
 
 /// A list of blocks in order of index. Each pointer is published with a release, which pairs with
 /// the acquire in `follow`.
@@ -32,6 +32,17 @@ impl<E> Block<E> {
             entries: array::from_fn(|_| AtomicPtr::new(ptr::null_mut())),
         })
     }
+
+    /// The bits of the processors below `id`.
+    #[inline(always)]
+    fn bits_before(&self, id: usize) -> u32 {
+        (1 << id.saturating_sub(self.start).min(BLOCK)) - 1
+    }
+
+    #[inline(always)]
+    fn lowest(&self, bits: u32) -> Option<&AtomicPtr<E>> {
+        Some(&self.entries[NonZero::new(bits)?.trailing_zeros() as usize % BLOCK])
+    }
 }
 
 /// One processor's mark: a bit whose meaning is up to the table's user. It orders nothing.
@@ -49,7 +60,10 @@ impl Mark<'_> {
 
     #[inline(always)]
     pub(crate) fn set(self) {
-        self.word.fetch_or(self.bit, Relaxed);
+        if !self.is_set() {
+            rarely();
+            self.word.fetch_or(self.bit, Relaxed);
+        }
     }
 
     pub(crate) fn clear(self) {
@@ -116,38 +130,37 @@ impl<E> Table<E> {
         links.filter_map(|link| self.follow(link))
     }
 
-    /// Tries `f` on each marked entry, in cyclic order from the processor `from`.
-    #[inline(always)]
-    pub(crate) fn find_marked<'a, R>(
-        &'a self,
-        from: usize,
-        mut f: impl FnMut(&'a E) -> Option<R>,
-    ) -> Option<R> {
-        let mut skipped = 0;
-        for wrapped in [false, true] {
-            for block in self.blocks() {
-                let marks = block.marks.load(Relaxed);
-                if marks == 0 {
-                    continue;
-                }
-                let before = marks & ((1 << from.saturating_sub(block.start).min(BLOCK)) - 1);
-                skipped |= before;
-                let mut marks = if wrapped { before } else { marks ^ before };
-                while let Some(lowest) = NonZero::new(marks) {
+    /// The marked entries in cyclic order from the processor `from`.
+    pub(crate) fn marked(&self, from: usize) -> impl Iterator<Item = &E> {
+        let pass = move |wrapped: bool| {
+            self.blocks().flat_map(move |block| {
+                let (marks, before) = (block.marks.load(Relaxed), block.bits_before(from));
+                let mut marks = marks & if wrapped { before } else { !before };
+                iter::from_fn(move || {
+                    let link = block.lowest(marks)?;
                     marks &= marks - 1;
-                    // A mark orders nothing, so its entry may not be visible yet.
-                    let entry =
-                        self.follow(&block.entries[lowest.trailing_zeros() as usize % BLOCK]);
-                    if let found @ Some(_) = entry.and_then(&mut f) {
-                        return found;
-                    }
+                    Some(link)
+                })
+            })
+        };
+        // A mark orders nothing, so its entry may not be visible yet.
+        (pass(false).chain(pass(true))).filter_map(|link| self.follow(link))
+    }
+
+    /// The next marked entry after that of `id`, in cyclic order, unless only that one is marked.
+    #[inline(always)]
+    pub(crate) fn marked_after(&self, id: usize) -> Option<&E> {
+        let mut wrapped = None;
+        for block in self.blocks() {
+            let marks = block.marks.load(Relaxed);
+            if marks != 0 {
+                if let Some(link) = block.lowest(marks & !block.bits_before(id.wrapping_add(1))) {
+                    return self.follow(link);
                 }
-            }
-            if skipped == 0 {
-                break;
+                wrapped = wrapped.or_else(|| block.lowest(marks & block.bits_before(id)));
             }
         }
-        None
+        self.follow(wrapped?)
     }
 }
 

@@ -7,6 +7,7 @@ use super::CapacityError;
 use super::growth::{Growth, time_for_a_trial};
 use crate::Scheduler;
 use crate::base::own::Own;
+use crate::base::sync::rarely;
 use crate::cache::{Cache, Settings};
 use crate::generation::shard::Entry;
 use crate::limit::{Event, Ledger, Limit};
@@ -32,21 +33,42 @@ fn class_of(capacity: usize) -> Option<usize> {
 /// The smallest class whose buffers all have room for `request`. It may be beyond the last.
 #[inline(always)]
 fn class_for(request: usize) -> usize {
-    ((request.saturating_sub(1) | (SMALLEST - 1)).ilog2() + 1 - SMALLEST.ilog2()) as usize
+    ((request.max(SMALLEST) - 1).ilog2() + 1 - SMALLEST.ilog2()) as usize
 }
 
-/// The bin that a leased buffer came from, or stands in for. [`BINS`] if there is none.
+/// What a lease remembers for its way back.
 #[derive(Clone, Copy)]
-pub(super) struct Origin(usize);
+pub(super) struct Origin {
+    /// The bin that the buffer came from, or stands in for. [`BINS`] if there is none.
+    bin: usize,
+    /// Its capacity when it was leased.
+    capacity: usize,
+}
 
 impl Origin {
-    pub(super) const NONE: Self = Self(BINS);
+    pub(super) const NONE: Self = Self {
+        bin: BINS,
+        capacity: 0,
+    };
 }
+
+#[inline(always)]
+fn leased(buffer: Buffer, bin: usize) -> (Buffer, Origin) {
+    let capacity = buffer.capacity();
+    (buffer, Origin { bin, capacity })
+}
+
+pub(super) struct Bin<S: Scheduler> {
+    pub(super) cache: Cache<Buffer, S>,
+    /// In a bin of grown buffers, it stays unknown.
+    growth: Growth,
+}
+
+type Leased = Result<(Buffer, Origin), CapacityError>;
 
 pub(super) struct Classes<S: Scheduler> {
     /// They share the ledger of the first.
-    pub(super) bins: [Cache<Buffer, S>; BINS],
-    growth: [Growth; CLASSES],
+    pub(super) bins: [Bin<S>; BINS],
     /// The number of classes within the limit. One above it would always be empty.
     usable: usize,
     pub(super) limit: usize,
@@ -71,8 +93,12 @@ impl<S: Scheduler> Classes<S> {
         let limit = Limit::clamp(limit);
         let within = (usize::BITS - (limit / SMALLEST).leading_zeros()) as usize;
         Self {
-            bins: [const { Cache::new() }; BINS],
-            growth: [const { Growth::new() }; CLASSES],
+            bins: [const {
+                Bin {
+                    cache: Cache::new(),
+                    growth: Growth::new(),
+                }
+            }; BINS],
             usable: if within < CLASSES { within } else { CLASSES },
             limit,
             name,
@@ -83,107 +109,118 @@ impl<S: Scheduler> Classes<S> {
 
     fn first(&self) -> &Store<Buffer, S> {
         let ledger = || Arc::new(Ledger::new(Limit::Bytes(self.limit), self.name));
-        self.bins[0].handle.get_or_init(|| (ledger(), 0))
+        self.bins[0].cache.handle.get_or_init(|| (ledger(), 0))
     }
 
     /// The number of buffers in a bin.
     pub(super) fn len(&self, bin: usize) -> usize {
-        let store = self.bins[bin].handle.get();
+        let store = self.bins[bin].cache.handle.get();
         store.map_or(0, |store| pinned::<S, _>(|pin| store.len(pin)))
     }
 
     #[inline(always)]
-    pub(super) fn get(&self, request: usize) -> Result<(Buffer, Origin), CapacityError> {
+    pub(super) fn get(&self, request: usize) -> Leased {
         let class = class_for(request);
-        let cold = || self.get_cold(request);
         // A class beyond the limit has an empty bin.
-        let Some(growth) = self.growth.get(class) else {
-            return cold();
-        };
-        let bin = match growth.is_usual() {
-            false => class,
-            true if time_for_a_trial() => return self.get_trial(request),
-            true => class + CLASSES,
-        };
-        self.bins[bin].get(|buffer| Ok((buffer, Origin(bin))), cold)
+        if class < CLASSES && !self.bins[class].growth.is_usual() {
+            if let Some(buffer) = self.bins[class].cache.get() {
+                return Ok(leased(buffer, class));
+            }
+        }
+        rarely();
+        let (buffer, origin) = self.get_growing(request)?;
+        Ok((
+            Own::with(
+                buffer,
+                #[inline(always)]
+                |it| it.into_inner(),
+            ),
+            origin,
+        ))
+    }
+
+    #[inline(never)]
+    fn get_growing(&self, request: usize) -> Leased {
+        let class = class_for(request);
+        if class >= CLASSES || !self.bins[class].growth.is_usual() {
+            return self.get_cold(request, false);
+        }
+        if time_for_a_trial() {
+            return self.get_cold(request, true);
+        }
+        let grown = class + CLASSES;
+        match self.bins[grown].cache.get() {
+            Some(buffer) => Ok(leased(buffer, grown)),
+            None => self.get_cold(request, false),
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn get_cold(&self, request: usize) -> Result<(Buffer, Origin), CapacityError> {
+    fn get_cold(&self, request: usize, trial: bool) -> Leased {
         let class = class_for(request);
-        let allocate = |capacity, origin| {
+        let allocate = |capacity, bin| {
             let mut buffer = Vec::new();
             let reserved = buffer.try_reserve_exact(capacity);
             reserved.map_err(|_| CapacityError { requested: request })?;
-            Ok((buffer, origin))
+            Ok(leased(buffer, bin))
         };
         if class >= self.usable {
             self.first().count(Event::Miss);
-            return allocate(request, Origin::NONE);
+            return allocate(request, BINS);
         }
-        let grown = self.growth[class].is_usual().then_some(class + CLASSES);
+        let grown = self.bins[class]
+            .growth
+            .is_usual()
+            .then_some(class + CLASSES);
         for bin in grown.into_iter().chain([class]) {
-            if let Some(buffer) = self.bins[bin].get_cold(self, bin == class) {
-                return Ok((buffer, Origin(bin)));
+            if let Some(mut buffer) = self.bins[bin].cache.get_cold(self, bin == class) {
+                if !trial || bin == class {
+                    return Ok(leased(buffer, bin));
+                }
+                // A new buffer would do for the trial, but would leave a grown one to spare.
+                buffer.shrink_to(SMALLEST << class);
+                return Ok(leased(buffer, class));
             }
             let [last, before] = &self.missed_at[bin];
             let now = self.misses.fetch_add(1, Relaxed) + 1;
             before.store(last.swap(now, Relaxed), Relaxed);
         }
-        allocate(SMALLEST << class, Origin(class))
-    }
-
-    /// Cuts a grown buffer back to its class's size. A new one would leave a grown one to spare.
-    #[cold]
-    #[inline(never)]
-    fn get_trial(&self, request: usize) -> Result<(Buffer, Origin), CapacityError> {
-        let ((mut buffer, origin), class) = (self.get_cold(request)?, class_for(request));
-        if origin.0 != class + CLASSES {
-            return Ok((buffer, origin));
-        }
-        buffer.shrink_to(SMALLEST << class);
-        Ok((buffer, Origin(class)))
+        allocate(SMALLEST << class, class)
     }
 
     #[inline(always)]
-    pub(super) fn put(&self, mut buffer: Own<'_, Buffer>, Origin(bin): Origin) {
+    pub(super) fn put(&self, mut buffer: Own<'_, Buffer>, Origin { bin, capacity }: Origin) {
         buffer.clear();
-        let capacity = buffer.capacity();
-        let fits = match self.growth.get(bin) {
-            Some(growth) => (capacity / SMALLEST) >> bin == 1 && growth.is_unknown(),
-            None => self.keeps_grown(bin.wrapping_sub(CLASSES), capacity),
-        };
-        let cold = |buffer| self.put_cold(buffer, Origin(bin));
         match self.bins.get(bin) {
-            Some(bin) if fits => bin.put(buffer, capacity, cold),
-            _ => cold(buffer.into_inner()),
+            // There is nothing to learn from it.
+            Some(Bin { cache, growth }) if buffer.capacity() == capacity && growth.is_unknown() => {
+                cache.put(buffer, capacity, |it| self.put_cold(it, bin));
+            }
+            _ => self.put_cold(buffer, bin),
         }
-    }
-
-    /// Whether a buffer of this capacity belongs with those that the leases of `class` grew.
-    #[inline(always)]
-    fn keeps_grown(&self, class: usize, capacity: usize) -> bool {
-        let both = self.growth.get(class).zip(class_of(capacity));
-        both.is_some_and(|(growth, reached)| reached > class && growth.expects(reached))
     }
 
     #[cold]
     #[inline(never)]
-    fn put_cold(&self, buffer: Buffer, Origin(origin): Origin) {
+    fn put_cold(&self, buffer: Own<'_, Buffer>, origin: usize) {
         let capacity = buffer.capacity();
         // A lease whose buffer was taken has nothing to give back.
         if capacity == 0 {
             return;
         }
         let reached = class_of(capacity);
-        if let Some(growth) = self.growth.get(origin) {
-            growth.record(reached.filter(|&reached| reached > origin));
+        if origin < CLASSES {
+            (self.bins[origin].growth).record(reached.filter(|&reached| reached > origin));
         }
         let leased = (origin < BINS).then_some(origin % CLASSES);
         let bin = match (leased, reached) {
             _ if capacity > self.limit => None,
-            (Some(class), _) if self.keeps_grown(class, capacity) => Some(class + CLASSES),
+            (Some(class), Some(reached))
+                if reached > class && self.bins[class].growth.expects(reached) =>
+            {
+                Some(class + CLASSES)
+            }
             (Some(class), Some(reached)) if reached == class => Some(class),
             // One that no class could have served would only crowd out those that one can.
             _ if class_for(capacity) >= self.usable => None,
@@ -192,20 +229,22 @@ impl<S: Scheduler> Classes<S> {
             (Some(_), reached) => reached.filter(|&reached| self.len(reached) == 0),
             (None, reached) => reached,
         };
-        Own::with(buffer, |buffer| {
-            let refused = match bin {
-                Some(bin) => self.put_in(bin, buffer).err(),
-                None => Some(buffer),
-            };
-            if let Some(buffer) = refused {
-                self.first().refuse(buffer);
-            }
-        });
+        let refused = match bin {
+            Some(bin) => self.put_in(bin, buffer).err(),
+            None => Some(buffer),
+        };
+        if let Some(buffer) = refused {
+            self.first().refuse(buffer);
+        }
     }
 
     fn put_in<'v>(&self, bin: usize, buffer: Own<'v, Buffer>) -> Result<(), Own<'v, Buffer>> {
         let capacity = buffer.capacity();
-        let put = |buffer| self.bins[bin].put_cold(self, buffer, capacity, Entry::Any);
+        let put = |buffer| {
+            self.bins[bin]
+                .cache
+                .put_cold(self, buffer, capacity, Entry::Any)
+        };
         put(buffer).or_else(|buffer| match self.evict_for(bin, capacity) {
             0 => Err(buffer),
             _ => put(buffer),
@@ -224,7 +263,7 @@ impl<S: Scheduler> Classes<S> {
         let since = self.missed_at[hot][1].load(Relaxed);
         let cold = bins.iter().filter(|&&(at, bin)| at < since && bin != hot);
         let mut freed = 0;
-        for store in cold.filter_map(|&(_, bin)| self.bins[bin].handle.get()) {
+        for store in cold.filter_map(|&(_, bin)| self.bins[bin].cache.handle.get()) {
             while let Some(weight) = (freed < bytes).then(|| store.evict()).flatten() {
                 freed += weight;
             }

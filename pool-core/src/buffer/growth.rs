@@ -35,7 +35,7 @@ impl Growth {
         }
     }
 
-    /// Whether a trial that stays small has nothing to report.
+    /// Whether no lease has grown lately.
     #[inline(always)]
     pub(super) fn is_unknown(&self) -> bool {
         self.score.load(Relaxed) == 0

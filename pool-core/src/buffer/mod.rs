@@ -134,14 +134,14 @@ impl<S: Scheduler> BufferPool<S> {
         S: Exclusive,
     {
         // SAFETY: no pin or rotation overlaps the closure.
-        let take = || (self.classes.bins.each_ref()).map(|bin| unsafe { bin.handle.take() });
+        let take = || (self.classes.bins.each_ref()).map(|bin| unsafe { bin.cache.handle.take() });
         Taken::drop_all(S::exclusively(take).into_iter().flatten());
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        (self.classes.bins[0].handle.get()).map_or_else(Stats::default, |first| {
+        (self.classes.bins[0].cache.handle.get()).map_or_else(Stats::default, |first| {
             (first.ledger).stats((0..BINS).map(|bin| self.classes.len(bin)).sum())
         })
     }

@@ -10,9 +10,10 @@
 //! # Marks
 //!
 //! A shard's mark says that its chain may hold something, so a search skips the rest in whole words.
-//! An owner sets its mark after a push. A thief that keeps finding marked chains empty *sweeps*: it
-//! clears their marks, takes the heavy barrier and looks again. So a push either sees its mark gone
-//! and sets it, or is seen by the second look.
+//! The few shards with a private slot set it with their first ring, and keep it. Any other owner sets
+//! its mark after each push. A thief that keeps finding their chains empty *sweeps*: it clears their
+//! marks, takes the heavy barrier and looks again. So a push either sees its mark gone and sets it, or
+//! is seen by the second look.
 
 pub(crate) mod shard;
 
@@ -107,31 +108,43 @@ impl<T> Generation<T> {
         debug_assert!(inserted, "only a processor's holder adds its shard");
     }
 
-    /// Claims from the tail of a chain: each processor's from `from` on, and then the guests'.
+    /// Claims from the tail of a chain: each other processor's after `id`, and then the guests'.
     ///
     /// # Safety
     ///
     /// Every owner takes the light barrier of `S`.
     #[inline(always)]
-    pub(crate) unsafe fn steal<S: Scheduler>(&self, from: usize) -> Option<Claim<'_, T>> {
+    pub(crate) unsafe fn steal<S: Scheduler>(&self, id: usize) -> Option<Claim<'_, T>> {
+        let Some(next) = self.shards.marked_after(id) else {
+            return self.steal_from_guests();
+        };
+        // SAFETY: the caller's promise.
+        let claim = unsafe { next.shared.pop_tail(S::heavy_barrier) };
+        // SAFETY: as above.
+        claim.or_else(|| unsafe { self.search::<S>(id.wrapping_add(1)) })
+    }
+
+    /// As [`steal`](Self::steal), from the processor `from` on and with none left out.
+    ///
+    /// # Safety
+    ///
+    /// As for `steal`.
+    #[inline(never)]
+    pub(crate) unsafe fn search<S: Scheduler>(&self, from: usize) -> Option<Claim<'_, T>> {
         let mut wasted = 0;
-        let claim = self.shards.find_marked(
-            from,
-            #[inline(always)]
-            |shard| {
-                // SAFETY: the caller's promise.
-                let claim = unsafe { shard.shared.pop_tail(S::heavy_barrier) };
-                wasted += u32::from(claim.is_none());
-                claim
-            },
-        );
+        let claim = self.shards.marked(from).find_map(|shard| {
+            // SAFETY: the caller's promise.
+            let claim = unsafe { shard.shared.pop_tail(S::heavy_barrier) };
+            wasted += u32::from(claim.is_none() && shard.is_swept());
+            claim
+        });
         if wasted > TOLERATED_WASTE && self.sweep.runs_out(wasted) {
             self.sweep::<S>();
         }
         claim.or_else(|| self.steal_from_guests())
     }
 
-    #[inline]
+    #[inline(always)]
     fn steal_from_guests(&self) -> Option<Claim<'_, T>> {
         // SAFETY: no guest pops, so there is nothing for a barrier to order.
         unsafe { self.guests.pop_tail(|| true) }
@@ -145,13 +158,14 @@ impl<T> Generation<T> {
     /// Clears the marks of empty chains.
     #[cold]
     pub(crate) fn sweep<S: Scheduler>(&self) {
-        for shard in self.shards.iter() {
+        let shards = || self.shards.iter().filter(|shard| shard.is_swept());
+        for shard in shards() {
             if shard.mark().is_set() && shard.shared.is_empty() {
                 shard.mark().clear();
             }
         }
-        let ordered = S::heavy_barrier(); // Pairs with the light barrier in `Room::fill`.
-        for shard in self.shards.iter() {
+        let ordered = S::heavy_barrier(); // Pairs with the light barrier in `Owner::put`.
+        for shard in shards() {
             if !ordered || !shard.shared.is_empty() {
                 shard.mark().set();
             }
@@ -169,7 +183,8 @@ impl<T> Generation<T> {
             return None;
         }
         // SAFETY: the caller's pin makes it the owner.
-        let private = (self.shards.get(id)).and_then(|own| unsafe { own.owner() }.claim(|_| None));
+        let private =
+            (self.shards.get(id)).and_then(|own| unsafe { own.owner() }.claim(|_| None, |it| it));
         // SAFETY: the caller's promise.
         let claim = private.or_else(|| unsafe { self.salvage_shared(id) });
         if claim.is_none() {
@@ -185,7 +200,7 @@ impl<T> Generation<T> {
     /// Every push and pop at a head happens before this call.
     #[inline(never)]
     pub(crate) unsafe fn salvage_shared(&self, from: usize) -> Option<Claim<'_, T>> {
-        let claim = self.shards.find_marked(from, |shard| {
+        let claim = self.shards.marked(from).find_map(|shard| {
             // SAFETY: no owner pops any more, so there is nothing for a barrier to order.
             let claim = unsafe { shard.shared.pop_tail(|| true) };
             if claim.is_none() {
@@ -206,7 +221,7 @@ impl<T> Generation<T> {
         for shard in self.shards.iter() {
             // SAFETY: we own the generation, so nobody else is using it.
             let (private, shared) =
-                unsafe { (shard.owner().claim(|_| None), shard.shared.drain()) };
+                unsafe { (shard.owner().claim(|_| None, |it| it), shard.shared.drain()) };
             private.into_iter().chain(shared).for_each(&mut sink);
         }
         // SAFETY: as above.

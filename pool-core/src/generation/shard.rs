@@ -9,7 +9,7 @@ use crate::base::table::Mark;
 use crate::limit::Account;
 use crate::queue::chain::{self, Chain};
 use crate::queue::dequeue::Vacancy;
-use crate::queue::slot::{Claim, Slot, Weight};
+use crate::queue::slot::{Claim, Slot, WEIGHTLESS, Weight};
 
 /// The first cache line is read by thieves and seldom written. The private slot has the second.
 #[repr(C, align(128))]
@@ -20,7 +20,7 @@ pub(crate) struct Shard<T> {
     /// In the generation's table. It is set while `shared` holds anything, but for a moment in a sweep.
     mark_word: NonNull<AtomicU32>,
     mark_bit: u32,
-    /// Only a lighter object may lie in the private slot. Zero in a shard that does without one.
+    /// Only a lighter object may lie in the private slot. If it is zero, that slot is closed.
     private_below: Weight,
     /// Only the owner touches the object in it.
     private: Line<Slot<T>>,
@@ -67,9 +67,14 @@ impl<T> Shard<T> {
         Owner(self)
     }
 
+    /// Whether a sweep may clear its mark.
+    pub(super) fn is_swept(&self) -> bool {
+        self.private_below == 0
+    }
+
     /// The number of objects: exact at rest, an estimate in use.
     pub(crate) fn len(&self) -> usize {
-        usize::from(!self.private.0.is_empty()) + self.shared.len()
+        usize::from(self.private.0.peek().is_some()) + self.shared.len()
     }
 }
 
@@ -90,80 +95,85 @@ impl<T> Unbound<T> {
         self.0.mark_word = NonNull::from(mark.word);
         self.0.mark_bit = mark.bit;
         self.0.private_below = private_below;
+        if private_below == 0 {
+            self.0.private.0.close();
+        }
         self.0
     }
 }
 
-/// The pinned processor's view of its own shard.
+/// The pinned processor's view of its own shard. Each method that lends a part of it uses it up.
 pub(crate) struct Owner<'a, T>(&'a Shard<T>);
 
 impl<'a, T> Owner<'a, T> {
-    /// Claims the object in the private slot, else whatever `pop` claims from the chain.
+    /// Gives `take` the object in the private slot, else whatever `pop` claims from the chain.
+    ///
+    /// Each way to `take` gets its own copy of it, in which the commonest knows the weight.
     #[inline(always)]
-    pub(crate) fn claim(
+    pub(crate) fn claim<R>(
         self,
         pop: impl FnOnce(chain::Producer<'a, T>) -> Option<Claim<'a, T>>,
-    ) -> Option<Claim<'a, T>> {
-        let Shard {
-            private, shared, ..
-        } = self.0;
-        match private.0.peek() {
-            // SAFETY: only owners touch the private slot, and this one is used up.
-            Some(weight) => Some(unsafe { private.0.claim(weight) }),
-            // SAFETY: the owner is the chain's one producer, and is used up.
-            None => pop(unsafe { shared.producer() }),
+        take: impl FnOnce(Claim<'a, T>) -> R,
+    ) -> Option<R> {
+        let (private, tag) = (&self.0.private.0, self.0.private.0.tag());
+        // SAFETY: only owners touch the private slot, and this one is used up.
+        let claim = |weight| unsafe { private.claim(weight) };
+        if tag.is_weightless() {
+            return Some(take(claim(WEIGHTLESS)));
         }
+        rarely();
+        if let Some(weight) = tag.weight() {
+            return Some(take(claim(weight)));
+        }
+        // SAFETY: the owner is the chain's one producer, and is used up.
+        Some(take(pop(unsafe { self.0.shared.producer() })?))
     }
 
-    /// The private slot if the object may lie there, else whatever room `find` finds in the chain.
+    /// Moves `value` to the private slot if it may lie there, else to the room that `find` finds at the
+    /// head of the chain. It leaves `value` if there is none, or if `pay` then declines.
     #[inline(always)]
-    pub(crate) fn room<E>(
+    pub(crate) fn put<S: Scheduler, E>(
         self,
+        value: &mut Option<Own<'_, T>>,
         weight: Weight,
         entry: Entry,
         find: impl FnOnce(chain::Producer<'a, T>) -> Result<Vacancy<'a, T>, E>,
-    ) -> Result<Room<'a, T>, E> {
-        let shard = self.0;
-        let private =
-            entry == Entry::Any && shard.private.0.is_empty() && weight < shard.private_below;
-        let in_chain = if private {
-            None
-        } else {
-            // SAFETY: the owner is the chain's one producer, and is used up.
-            Some(find(unsafe { shard.shared.producer() })?)
-        };
-        Ok(Room { shard, in_chain })
+        pay: impl FnOnce() -> bool,
+    ) -> Result<(), E> {
+        let (shard, tag) = (self.0, self.0.private.0.tag());
+        let light = weight == WEIGHTLESS || weight < shard.private_below;
+        if entry == Entry::Any && tag.is_empty() && light {
+            if let Some(value) = value.take_if(
+                #[inline(always)]
+                |_| pay(),
+            ) {
+                // SAFETY: it is empty, and only owners touch it.
+                unsafe { shard.private.0.fill(value, weight, false) };
+            }
+            return Ok(());
+        }
+        rarely();
+        // SAFETY: the owner is the chain's one producer, and is used up.
+        let vacancy = find(unsafe { shard.shared.producer() })?;
+        if let Some(value) = value.take_if(
+            #[inline(always)]
+            |_| pay(),
+        ) {
+            vacancy.fill(value, weight);
+            if tag.is_closed() {
+                S::light_barrier(); // Pairs with the heavy barrier in `Generation::sweep`.
+                shard.mark().set();
+            }
+        }
+        Ok(())
     }
 }
 
 /// Where an object may enter a shard.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Entry {
-    /// The private slot if it is empty, else the chain.
+    /// The private slot if it has room, else the chain.
     Any,
     /// The chain, where every processor can reach it.
     Shared,
-}
-
-/// The right to put one object in a shard.
-pub(crate) struct Room<'a, T> {
-    shard: &'a Shard<T>,
-    /// `None` stands for the private slot.
-    in_chain: Option<Vacancy<'a, T>>,
-}
-
-impl<T> Room<'_, T> {
-    #[inline(always)]
-    pub(crate) fn fill<S: Scheduler>(self, value: Own<'_, T>, weight: Weight) {
-        let Some(vacancy) = self.in_chain else {
-            // SAFETY: the owner saw it empty, and only owners touch it.
-            return unsafe { self.shard.private.0.fill(value, weight, false) };
-        };
-        vacancy.fill(value, weight);
-        S::light_barrier(); // Pairs with the heavy barrier in `Generation::sweep`.
-        if !self.shard.mark().is_set() {
-            rarely();
-            self.shard.mark().set();
-        }
-    }
 }

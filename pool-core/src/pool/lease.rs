@@ -11,6 +11,10 @@ use crate::{Pool, Scheduler};
 /// An object that goes back to its pool when dropped. See [`Pool::lease`].
 ///
 /// It holds no pin, so it may live across `.await` and be dropped on another thread.
+///
+/// Like a `Box`, it has those of these traits that its object has: `io::Read`, `io::Write`,
+/// `fmt::Write`, the comparisons, `Hash`, and `BufMut` with the `bytes` feature. A lease of a `Vec` is
+/// `AsRef` of its slice. If one hides a method that you want of the object, write `(*lease).method()`.
 #[must_use = "the object goes back when this is dropped"]
 pub struct Lease<'a, T: Send + 'static, S: Scheduler, F = fn() -> T> {
     value: ManuallyDrop<T>,
@@ -81,7 +85,13 @@ macro_rules! lease_traits {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
-                self.pool.put_own(unsafe { Own::new(&mut self.value) });
+                let value = unsafe { Own::new(&mut self.value) };
+                // A larger lease lies in memory anyway, and its drop glue is only inlined if it is short.
+                if size_of::<T>() <= size_of::<[usize; 2]>() {
+                    self.pool.put_inlined(value);
+                } else {
+                    self.pool.put_by_rules(value);
+                }
             }
         }
 

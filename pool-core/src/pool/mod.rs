@@ -3,17 +3,17 @@
 mod builder;
 mod lease;
 mod policy;
+mod put;
 mod rules;
 
 use std::fmt;
+use std::mem::MaybeUninit;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use crate::base::own::Own;
-use crate::base::unwind;
 use crate::cache::Cache;
 use crate::generation::shard::Entry;
-use crate::queue::slot::{WEIGHTLESS, Weight};
 use crate::registry::Member;
 use crate::store::{Taken, pinned};
 use crate::{Exclusive, Scheduler, Stats};
@@ -63,7 +63,8 @@ enum Constructor<T, F> {
 pub struct NoConstructor;
 
 /// # Leasing and getting
-impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
+// On an alias's page rustdoc sorts the blocks by their headers, so `R` for `S` keeps this one first.
+impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     /// An empty pool that calls `constructor` on a miss. It allocates nothing until it is used.
     ///
     /// Each function and closure has a type of its own, and `F` takes that type unless you name
@@ -97,7 +98,7 @@ impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
     /// assert_eq!(pool.stats().idle, 1);
     /// ```
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn lease(&self) -> Lease<'_, T, S, F> {
+    pub fn lease(&self) -> Lease<'_, T, R, F> {
         self.attach(self.get())
     }
 
@@ -117,7 +118,7 @@ impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
     /// assert_eq!(pool.stats().idle, 1);
     /// ```
     #[inline]
-    pub fn lease_owned(self: &Arc<Self>) -> OwnedLease<T, S, F> {
+    pub fn lease_owned(self: &Arc<Self>) -> OwnedLease<T, R, F> {
         self.attach_owned(self.get())
     }
 
@@ -125,7 +126,33 @@ impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn get(&self) -> T {
-        self.cache.get(|value| value, || self.get_cold())
+        let mut value = MaybeUninit::uninit();
+        if const { size_of::<T>() <= 256 } {
+            self.get_into(&mut value);
+        } else {
+            self.get_large(&mut value);
+        }
+        // SAFETY: it has just been filled.
+        unsafe { value.assume_init() }
+    }
+
+    /// The optimiser hands a call the object's final place, but would copy it there after inlined code.
+    /// That is a copy between neighbouring locals, at which `rep movsb` can be thirty times slower.
+    #[inline(never)]
+    fn get_large(&self, out: &mut MaybeUninit<T>) {
+        self.get_into(out);
+    }
+
+    /// Fills `out`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn get_into(&self, out: &mut MaybeUninit<T>) {
+        if !self.cache.get_into(out) {
+            Own::with(
+                self.get_cold(),
+                #[inline(always)]
+                |value| value.move_to(out),
+            );
+        }
     }
 
     #[cold]
@@ -153,9 +180,9 @@ impl<T: Send + 'static, S: Scheduler, F: Fn() -> T> Pool<T, S, F> {
     /// assert_eq!(pool.prefill(8), 8);
     /// ```
     pub fn prefill(&self, count: usize) -> usize {
-        let add = |mut value: Own<'_, T>| match self.examine(&mut value) {
-            Some(weight) => self.put_cold(value.into_inner(), weight, Entry::Shared),
-            None => (self.refuse(value.into_inner()), false).1,
+        let add = |mut value: Own<'_, T>| match self.rules.examine(&mut value) {
+            Some(weight) => self.put_cold(value, weight, Entry::Shared),
+            None => self.refuse(value),
         };
         let added = (0..count).take_while(|_| Own::with(self.construct(), add));
         added.count()
@@ -210,46 +237,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         Own::with(
             value,
             #[inline(always)]
-            |value| self.put_own(value),
+            |value| self.put_inlined(value),
         );
-    }
-
-    #[inline(always)]
-    fn put_own(&self, mut value: Own<'_, T>) {
-        let weight = if self.rules.plain {
-            Some(WEIGHTLESS)
-        } else if let Some(reset) = self.rules.only_reset {
-            unwind::guarded(|| reset(&mut value)).map(|()| WEIGHTLESS)
-        } else {
-            self.examine(&mut value)
-        };
-        match weight {
-            Some(weight) => (self.cache).put(value, weight, |it| {
-                _ = self.put_cold(it, weight, Entry::Any)
-            }),
-            None => self.refuse(value.into_inner()),
-        }
-    }
-
-    #[inline(never)]
-    fn examine(&self, value: &mut T) -> Option<Weight> {
-        unwind::guarded(|| self.rules.examine(value)).flatten()
-    }
-
-    /// Returns whether the object was cached.
-    #[cold]
-    #[inline(never)]
-    fn put_cold(&self, value: T, weight: Weight, entry: Entry) -> bool {
-        Own::with(value, |value| {
-            let refused = self.cache.put_cold(&self.rules, value, weight, entry).err();
-            refused.map(|it| self.refuse(it.into_inner())).is_none()
-        })
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn refuse(&self, value: T) {
-        self.cache.store(&self.rules).refuse(value);
     }
 
     /// Takes a cached object, if this processor can reach one. Go's `Get` without `New`.
@@ -258,7 +247,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn try_get(&self) -> Option<T> {
-        self.cache.get(Some, || self.try_get_cold())
+        self.cache.get().or_else(|| self.try_get_cold())
     }
 
     #[inline(never)]

@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use super::Policy;
 use crate::base::sync::rarely;
+use crate::base::unwind;
 use crate::cache::Settings;
 use crate::limit::{Ledger, Limit, MAX_LIMIT};
 use crate::queue::slot::{WEIGHTLESS, Weight};
+
+const EXAMINE: Weight = Weight::MAX;
 
 type Boxed<F> = Option<Box<F>>;
 
@@ -20,19 +23,24 @@ pub(super) struct Closures<T> {
 pub(super) struct Rules<T> {
     /// Whether a put has nothing to apply.
     pub(super) plain: bool,
-    /// The reset, if it is all that a put has to apply.
-    pub(super) only_reset: Option<fn(&mut T)>,
+    /// Every object's weight, if a put has nothing else to apply but the policy's reset. Otherwise
+    /// [`EXAMINE`].
+    pub(super) fixed_weight: Weight,
     pub(super) policy: Policy<T>,
     closures: Option<Box<Closures<T>>>,
 }
 
 impl<T> Rules<T> {
     pub(super) const fn new(policy: Policy<T>, closures: Option<Box<Closures<T>>>) -> Self {
-        let at_most_reset =
-            closures.is_none() && policy.filter.is_none() && matches!(policy.limit, Limit::None);
+        let fixed_weight = match policy.limit {
+            _ if closures.is_some() || policy.filter.is_some() => EXAMINE,
+            Limit::None => WEIGHTLESS,
+            Limit::Objects(_) => 1,
+            Limit::Bytes(_) => EXAMINE,
+        };
         Self {
-            plain: at_most_reset && policy.reset.is_none(),
-            only_reset: if at_most_reset { policy.reset } else { None },
+            plain: fixed_weight == WEIGHTLESS && policy.reset.is_none(),
+            fixed_weight,
             policy,
             closures,
         }
@@ -41,43 +49,40 @@ impl<T> Rules<T> {
     /// Runs the user's functions. Returns the object's weight, unless the filter refuses it.
     #[inline(always)]
     pub(super) fn examine(&self, value: &mut T) -> Option<Weight> {
-        let Policy {
-            filter,
-            reset,
-            size,
-            ..
-        } = self.policy;
-        match self.closures.as_deref() {
-            None => self.apply(value, filter, reset, size),
-            Some(it) => self.apply(
-                value,
-                it.filter.as_deref(),
-                it.reset.as_deref(),
-                it.size.as_deref(),
-            ),
-        }
+        let policy = &self.policy;
+        let verdict = unwind::guarded(
+            #[inline(always)]
+            || match self.closures.as_deref() {
+                None => self.apply(value, &policy.filter, &policy.reset, &policy.size),
+                Some(it) => self.apply(value, &it.filter, &it.reset, &it.size),
+            },
+        );
+        verdict.flatten()
     }
 
     #[inline(always)]
     fn apply(
         &self,
         value: &mut T,
-        filter: Option<impl Fn(&T) -> bool>,
-        reset: Option<impl Fn(&mut T)>,
-        size: Option<impl Fn(&T) -> usize>,
+        filter: &Option<impl Fn(&T) -> bool>,
+        reset: &Option<impl Fn(&mut T)>,
+        size: &Option<impl Fn(&T) -> usize>,
     ) -> Option<Weight> {
-        if filter.is_some_and(|keep| !keep(value)) {
+        if filter.as_ref().is_some_and(|keep| !keep(value)) {
             return None;
         }
         if let Some(reset) = reset {
             reset(value);
         }
-        Some(match (size.map(|size| size(value)), self.policy.limit) {
-            (Some(size @ 1..=MAX_LIMIT), _) => size,
-            (Some(size), _) => (rarely(), size.clamp(1, MAX_LIMIT + 1)).1,
-            (None, Limit::None) => WEIGHTLESS,
-            (None, _) => 1,
-        })
+        let Some(size) = size else {
+            return Some(self.policy.limit.credit().map_or(WEIGHTLESS, |_| 1));
+        };
+        let size = size(value);
+        if (1..=MAX_LIMIT).contains(&size) {
+            return Some(size);
+        }
+        rarely();
+        Some(size.clamp(1, MAX_LIMIT + 1))
     }
 }
 

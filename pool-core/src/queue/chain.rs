@@ -179,10 +179,18 @@ impl<'a, T> Producer<'a, T> {
     }
 
     /// Claims the newest object.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(self, light: impl Fn() + Copy) -> Option<Claim<'a, T>> {
+        let newest = self.0.follow(&self.0.head)?;
+        if newest.dequeue.is_drained() && newest.prev.load(Relaxed).is_null() {
+            return None;
+        }
+        self.pop_back_from(newest, light)
+    }
+
+    #[inline(never)]
+    fn pop_back_from(self, newest: &'a Ring<T>, light: impl Fn() + Copy) -> Option<Claim<'a, T>> {
         let chain = self.0;
-        let newest = chain.follow(&chain.head)?;
         let mut rings = iter::successors(Some(newest), |ring| chain.follow(&ring.prev));
         // SAFETY: as in `newest`, one ring at a time.
         let claim = rings.find_map(|ring| unsafe { ring.dequeue.producer() }.pop(light));

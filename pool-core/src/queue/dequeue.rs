@@ -122,6 +122,12 @@ impl<T> Dequeue<T> {
         usize::try_from(span).map_or(0, |span| span.min(self.capacity()))
     }
 
+    /// Whether no index is in use, as the owner sees it.
+    #[inline(always)]
+    pub(super) fn is_drained(&self) -> bool {
+        index(self.tail.0.load(Relaxed)) == self.owner.0.head.load(Relaxed)
+    }
+
     /// The number of objects: exact at rest, an estimate in use.
     pub(crate) fn len(&self) -> usize {
         (self.span()).saturating_sub(self.holes.load(Relaxed) as usize)
@@ -253,12 +259,11 @@ impl<'a, T> Producer<'a, T> {
         let (dequeue, head) = (self.0, &self.0.owner.0.head);
         let top = head.load(Relaxed);
         let newest = dequeue.slot(top.wrapping_sub(1));
-        // Looking first keeps a miss from writing.
+        // An empty dequeue that is biased ends here: see `pop_shared`.
         let weight = newest.peek()?;
         head.store(top.wrapping_sub(1), Release);
         light(); // Pairs with the heavy barrier in `pop_tail`.
-        let tail = dequeue.tail.0.load(Relaxed);
-        if tail & BIASED == 0 || index(tail) == top {
+        if dequeue.tail.0.load(Relaxed) & BIASED == 0 {
             rarely();
             head.store(top, Release);
             return None;
@@ -272,18 +277,22 @@ impl<'a, T> Producer<'a, T> {
     pub(crate) fn pop(self, light: impl Fn()) -> Option<Claim<'a, T>> {
         let (dequeue, Head { head, bound, .. }) = (self.0, &self.0.owner.0);
         loop {
-            let newest = head.load(Relaxed).wrapping_sub(1);
-            if distance(dequeue.tail.0.load(Relaxed), newest) < 0 {
+            if dequeue.is_drained() {
                 return None;
             }
+            let newest = head.load(Relaxed).wrapping_sub(1);
+            let weight = dequeue.slot(newest).peek();
             head.store(newest, Release);
             let biased = || dequeue.tail.0.load(Relaxed) & BIASED != 0;
             // The barrier pairs with the heavy one in `pop_tail`.
-            let still_biased = biased() && (light(), biased()).1;
+            let still_biased = biased() && {
+                light();
+                biased()
+            };
             if !still_biased && !self.pop_shared(newest) {
                 return None;
             }
-            if let Some(weight) = dequeue.slot(newest).peek() {
+            if let Some(weight) = weight {
                 // SAFETY: we won the index, and a producer filled it.
                 return Some(unsafe { dequeue.slot(newest).claim(weight) });
             }
@@ -315,6 +324,8 @@ impl<'a, T> Producer<'a, T> {
         if owner.expected.load(Relaxed) != tail {
             owner.calm.start_over();
         } else if owner.calm.runs_out(1) {
+            // A thief may still be reading the slot below the tail, which must not look full.
+            dequeue.slot(index(after).wrapping_sub(1)).pass_over();
             dequeue.swap_tail(after, after.wrapping_add(ONE_VERSION) | BIASED);
         }
         owner.expected.store(after, Relaxed);

@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use crate::base::own::Own;
+use crate::base::own::{Own, copy};
 use crate::base::sync::{AtomicUsize, UnsafeCell};
 
 /// What an object counts for against its pool's limit. It fits in a tag.
@@ -17,8 +17,35 @@ const EMPTY: usize = 0;
 const FULL: usize = 1;
 const ODD_LAP: usize = 2;
 const ONE_WEIGHT: usize = 4;
-/// The tag of a slot that a thief is still reading, and that the owner has passed over.
-const PASSED: usize = 2;
+/// The tag of a slot that has nothing to take, and yet no room.
+const CLOSED: usize = 2;
+
+/// What a slot held when it was looked at.
+#[derive(Clone, Copy)]
+pub(crate) struct Tag(usize);
+
+impl Tag {
+    #[inline(always)]
+    pub(crate) fn weight(self) -> Option<Weight> {
+        (self.0 & FULL != 0).then_some(self.0 / ONE_WEIGHT)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_empty(self) -> bool {
+        self.0 == EMPTY
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_closed(self) -> bool {
+        self.0 == CLOSED
+    }
+
+    /// Whether a slot outside a ring holds a weightless object: the commonest case, in one test.
+    #[inline(always)]
+    pub(crate) fn is_weightless(self) -> bool {
+        self.0 == FULL
+    }
+}
 
 /// It does not drop its object: the generation drains every slot, so as to survive panics.
 #[repr(C)]
@@ -39,17 +66,26 @@ impl<T> Slot<T> {
         }
     }
 
+    /// Keeps an empty slot from ever being filled.
+    pub(crate) fn close(&mut self) {
+        self.tag = AtomicUsize::new(CLOSED);
+    }
+
     #[inline(always)]
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         // Acquire pairs with `Claim::take`: a thief has finished reading.
         self.tag.load(Acquire) == EMPTY
+    }
+
+    #[inline(always)]
+    pub(crate) fn tag(&self) -> Tag {
+        Tag(self.tag.load(Relaxed))
     }
 
     /// The weight of the object, if there is one.
     #[inline(always)]
     pub(crate) fn peek(&self) -> Option<Weight> {
-        let tag = self.tag.load(Relaxed);
-        (tag & FULL != 0).then_some(tag / ONE_WEIGHT)
+        self.tag().weight()
     }
 
     #[inline(always)]
@@ -60,7 +96,7 @@ impl<T> Slot<T> {
 
     /// Keeps an object that a thief has claimed from looking like one that is still to be had.
     pub(super) fn pass_over(&self) {
-        let passed = |tag| (tag != EMPTY).then_some(PASSED);
+        let passed = |tag| (tag != EMPTY).then_some(CLOSED);
         // If the thief has finished meanwhile, the slot does not look full either.
         let _ = self.tag.fetch_update(Relaxed, Relaxed, passed);
     }
@@ -115,37 +151,5 @@ impl<T> Claim<'_, T> {
         // SAFETY: the object has just moved there. Not dropping the `None` keeps drop glue out of pins.
         unsafe { std::ptr::write(out, Some(value.assume_init())) };
         weight
-    }
-}
-
-/// Copies an object into a slot or out of one.
-///
-/// A small one goes word by word. Its words were probably just stored singly, as a length is by a
-/// reset, and a wider load must wait until such stores have left the core. Volatile accesses on the
-/// slot's side keep the compiler from merging them, and leave the other side free to be registers.
-///
-/// # Safety
-///
-/// As for [`std::ptr::copy_nonoverlapping`] of one `T`.
-#[inline(always)]
-unsafe fn copy<T, const INTO_SLOT: bool>(from: *const T, to: *mut T) {
-    /// It carries padding, and the provenance of pointers.
-    type Word = MaybeUninit<*const ()>;
-
-    let words = size_of::<T>() / size_of::<Word>();
-    if align_of::<T>() < align_of::<Word>() || !(2..=8).contains(&words) {
-        // SAFETY: the caller's promise.
-        return unsafe { to.copy_from_nonoverlapping(from, 1) };
-    }
-    for word in 0..words {
-        // SAFETY: both places are aligned for words, so each is a whole number of them.
-        unsafe {
-            let (from, to) = (from.cast::<Word>().add(word), to.cast::<Word>().add(word));
-            if INTO_SLOT {
-                to.write_volatile(from.read());
-            } else {
-                to.write(from.read_volatile());
-            }
-        }
     }
 }

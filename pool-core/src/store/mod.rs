@@ -12,7 +12,7 @@ mod spares;
 use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::{iter, ptr};
+use std::{iter, mem, ptr};
 
 use crate::Scheduler;
 use crate::base::lock::SpinLock;
@@ -33,15 +33,19 @@ pub(crate) use spares::Spares;
 /// Go's order holds for this many processors, however few cores there are.
 const LEAST_PRIVATE_SLOTS: usize = 8;
 
+type Link<T, S> = Option<Arc<GenerationCell<T, S>>>;
+
 pub(crate) struct Store<T, S> {
     links: Links,
-    /// Null or an `Arc`. Set under the registry's lock by the first put of a cycle, with a release
-    /// that pairs with `follow`. Otherwise both change only while nobody else is pinned.
+    /// Each is null, or points to its cell in `owned`. The primary is set under the registry's lock by
+    /// the first put of a cycle, with a release that pairs with `follow`. Otherwise all three change
+    /// only while nobody else is pinned.
     primary: AtomicPtr<GenerationCell<T, S>>,
     victim: AtomicPtr<GenerationCell<T, S>>,
+    owned: UnsafeCell<[Link<T, S>; 2]>,
     /// Detached generations whose objects may not all be dropped yet, newest first. Only a rotation
     /// and the pool's drop change the list.
-    expiring: UnsafeCell<Option<Arc<GenerationCell<T, S>>>>,
+    expiring: UnsafeCell<Link<T, S>>,
     shortcuts: SpinLock<Array<T>>,
     private: PrivateSlots,
     /// Whether rotations apply to it.
@@ -51,7 +55,7 @@ pub(crate) struct Store<T, S> {
     members: &'static Members,
 }
 
-// SAFETY: pins only read `expiring`, and none overlaps a change to it.
+// SAFETY: each cell has one writer at a time, as its field says, and no reader meanwhile.
 unsafe impl<T: Send, S> Sync for Store<T, S> {}
 
 impl<T: Send + 'static, S: Scheduler> Store<T, S> {
@@ -69,6 +73,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
             links: Links::default(),
             primary: AtomicPtr::default(),
             victim: AtomicPtr::default(),
+            owned: UnsafeCell::new([None, None]),
             expiring: UnsafeCell::new(None),
             shortcuts: SpinLock::new(Array::new(0)),
             private: PrivateSlots { count, below },
@@ -130,7 +135,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
             // SAFETY: the rotation came after all use of the victim's heads.
             let claim = (self.victim(pin)).and_then(|it| unsafe { it.salvage_shared(0) });
             // SAFETY: every owner takes the scheduler's light barrier.
-            let claim = claim.or_else(|| unsafe { self.primary(pin)?.steal::<S>(0) });
+            let claim = claim.or_else(|| unsafe { self.primary(pin)?.search::<S>(0) });
             Some(claim?.take_as(&mut found))
         })?;
         self.ledger.release(weight);
@@ -157,19 +162,20 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     /// # Safety
     ///
     /// Each other use of the store's generations must happen before or after this call.
-    unsafe fn shift(&self) -> Option<Arc<GenerationCell<T, S>>> {
-        let (primary, expired) = (self.primary.load(Relaxed), self.victim.load(Relaxed));
+    unsafe fn shift(&self) -> Link<T, S> {
+        let primary = self.primary.load(Relaxed);
         self.victim.store(primary, Relaxed);
         if !primary.is_null() {
             self.primary.store(ptr::null_mut(), Relaxed);
             self.forget_shortcuts();
         }
-        // SAFETY: it came from an `Arc`, and the store no longer points to it.
-        (!expired.is_null()).then(|| unsafe { Arc::from_raw(expired) })
+        // SAFETY: the caller's promise.
+        let [primary, victim] = self.owned.with_mut(|owned| unsafe { &mut *owned });
+        mem::replace(victim, primary.take())
     }
 
     /// Moves the finished generations of `expiring` to `expired`, which frees them after the restart.
-    fn prune(mut link: &mut Option<Arc<GenerationCell<T, S>>>, expired: &mut Expired) {
+    fn prune(mut link: &mut Link<T, S>, expired: &mut Expired) {
         while let Some(cell) = link.take() {
             // SAFETY: the caller has the list to itself, and it keeps the cell while we use this.
             let older = cell.older.with_mut(|older| unsafe { &mut *older });

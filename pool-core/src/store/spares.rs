@@ -81,7 +81,11 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
             self.members.with(|list| {
                 let vacant = self.primary.load(Relaxed).is_null();
                 if let Some(cell) = spares.generation.take_if(|_| vacant) {
-                    self.primary.store(Arc::into_raw(cell).cast_mut(), Release);
+                    let pointer = Arc::as_ptr(&cell).cast_mut();
+                    // SAFETY: we are pinned, and hold the registry's lock.
+                    self.owned
+                        .with_mut(|owned| unsafe { (*owned)[0] = Some(cell) });
+                    self.primary.store(pointer, Release);
                     // SAFETY: a store stays in one place, and its handle removes it before freeing it.
                     unsafe { list.add(NonNull::from(self)) };
                     spares.began_cycle = self.ages;

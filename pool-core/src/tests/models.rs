@@ -219,8 +219,17 @@ fn with_one_shard(ledger: &Ledger) -> Arc<Generation<usize>> {
 fn push_to_shard(shard: &Shard<usize>, value: usize) {
     let mut ring = Some(Ring::new(2, 0));
     // SAFETY: this thread is the only owner.
-    let room = unsafe { shard.owner() }.room(0, Entry::Any, |chain| chain.room(&mut ring));
-    Own::with(value, |value| room.ok().unwrap().fill::<Fences>(value, 0));
+    let owner = unsafe { shard.owner() };
+    let put = |value: Own<'_, usize>| {
+        owner.put::<Fences, _>(
+            &mut Some(value),
+            0,
+            Entry::Any,
+            |chain| chain.room(&mut ring),
+            || true,
+        )
+    };
+    assert!(Own::with(value, put).is_ok());
 }
 
 /// Runs `owner` against a sweep, and returns what a thief then finds.
@@ -250,7 +259,7 @@ fn a_sweep_never_hides_what_a_pop_puts_back() {
         let decline = |shard: &Shard<usize>| {
             // SAFETY: this thread is the only owner.
             let owner = unsafe { shard.owner() };
-            assert!((owner.claim(|it| it.newest()?.pop_biased(super::light))).is_none());
+            assert!((owner.claim(|it| it.newest()?.pop_biased(super::light), value)).is_none());
         };
         assert_eq!(sweep_while(|it| push_to_shard(it, 7), decline), Some(7));
     });

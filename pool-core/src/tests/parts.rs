@@ -204,13 +204,13 @@ fn visits_in_cyclic_order(marked: &[usize]) {
     }
     assert_eq!((table.get(2), table.get(5000)), (None, None));
     for from in 0..4100 {
-        let mut visited = Vec::new();
-        table.find_marked(from, |&id| {
-            visited.push(id);
-            None::<()>
-        });
+        let visited = Vec::from_iter(table.marked(from).copied());
         let mut expected = marked.to_vec();
         expected.sort_by_key(|&id| (id < from, id));
         assert_eq!(visited, expected, "from {from}");
+        assert_eq!(
+            table.marked_after(from),
+            expected.iter().find(|&&id| id != from)
+        );
     }
 }
