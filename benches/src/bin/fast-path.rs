@@ -6,8 +6,8 @@
 use std::hint::black_box;
 use std::process::ExitCode;
 
-use ebbpool::{Policy, Pool, runtime};
-use ebbpool_bench::object::{Object, opaque, touch};
+use ebbpool::{BufferPool, Policy, Pool, runtime};
+use ebbpool_bench::object::{Object, escape, opaque, touch};
 
 const BURST: usize = 100;
 
@@ -54,6 +54,34 @@ fn burst(pairs: usize) {
     }
 }
 
+const RESET: Policy<Vec<u8>> = Policy::new().reset(Vec::clear);
+
+#[inline(always)]
+fn write(buffer: &mut Vec<u8>) {
+    buffer.push(1);
+    escape(buffer.as_mut_ptr());
+}
+
+#[inline(never)]
+fn reset() {
+    static POOL: Pool<Vec<u8>> = Pool::with_policy(Vec::new, RESET);
+    write(&mut POOL.lease());
+}
+
+#[inline(never)]
+fn filtered() {
+    const POLICY: Policy<Vec<u8>> =
+        (RESET.filter(|it| it.capacity() <= 64 << 10)).max_idle_bytes(64 << 20, Vec::capacity);
+    static POOL: Pool<Vec<u8>> = Pool::with_policy(Vec::new, POLICY);
+    write(&mut POOL.lease());
+}
+
+#[inline(never)]
+fn buffer() {
+    static POOL: BufferPool = BufferPool::new(64 << 20);
+    write(&mut POOL.lease(1500).unwrap());
+}
+
 /// Callgrind counts only inside the function of this name.
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -70,15 +98,20 @@ fn main() -> ExitCode {
         Some("lease") => Some(lease),
         Some("limited") => Some(limited),
         Some("burst") => Some(burst),
+        Some("reset") => Some(|pairs| (0..pairs).for_each(|_| reset())),
+        Some("filtered") => Some(|pairs| (0..pairs).for_each(|_| filtered())),
+        Some("buffer") => Some(|pairs| (0..pairs).for_each(|_| buffer())),
         _ => None,
     };
     let pairs = arguments.next().and_then(|text| text.parse().ok());
     let (Some(work), Some(pairs)) = (black_box(work), pairs) else {
-        eprintln!("usage: fast-path cycle|lease|limited|burst PAIRS");
+        eprintln!("usage: fast-path cycle|lease|limited|burst|reset|filtered|buffer PAIRS");
         return ExitCode::FAILURE;
     };
+    // Reading it settles the barrier.
+    println!("{:?}", runtime::stats().barrier);
+    runtime::set_auto_collect(None);
     work(10 * BURST);
     measured(work, pairs);
-    println!("{:?}", runtime::stats().barrier);
     ExitCode::SUCCESS
 }
