@@ -15,23 +15,27 @@ use super::throughput::cycle;
 /// Steps per millisecond of budget. At the usual budget, a thread outlasts its time slice.
 const PACE: usize = 100_000;
 
-pub fn run(threads: usize, budget: Duration) {
-    static POOL: Pool<Object<64>> = Pool::new(Box::new_uninit);
+/// With as many pools as threads, each get is a private hit.
+pub fn run(threads: usize, pools: usize, budget: Duration) {
+    let pools =
+        Vec::from_iter((0..pools).map(|_| Pool::new(Box::new_uninit as fn() -> Object<64>)));
     let steps = PACE * budget.as_millis() as usize;
     let together = Barrier::new(threads);
-    let lane = || {
+    let lane = |pool: &Pool<Object<64>>| {
         together.wait();
-        cycle(&POOL, steps / 8);
+        cycle(pool, steps / 8);
         together.wait();
         let start = cpu_time();
-        cycle(&POOL, steps);
+        cycle(pool, steps);
         let took = cpu_time() - start;
         // A thread that left early would hand its processor on.
         together.wait();
         took.as_nanos() as f64 / steps as f64
     };
     let times: Vec<f64> = thread::scope(|scope| {
-        let lanes: Vec<_> = (0..threads).map(|_| scope.spawn(lane)).collect();
+        let lanes: Vec<_> = (pools.iter().cycle().take(threads))
+            .map(|pool| scope.spawn(move || lane(pool)))
+            .collect();
         lanes.into_iter().map(|lane| lane.join().unwrap()).collect()
     });
     for (name, percent) in [("ns", 100), ("middle", 50), ("fastest", 0)] {

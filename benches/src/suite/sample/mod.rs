@@ -55,7 +55,7 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
         Workload::Reset => reset::run(who, case.threads, budget),
         Workload::ByValue => calls::by_value(who, budget),
         Workload::NewPool => calls::new_pool(budget),
-        Workload::Crowd => crowd::run(case.threads, budget),
+        Workload::Crowd => crowd::run(case.threads, case.size, budget),
         Workload::Cycle | Workload::Burst | Workload::HandOff => match case.size {
             64 if who == Contender::Channel => throughput::run::<NoPool, 8>(case, budget),
             64 => with_small_objects(who, case, budget),

@@ -76,24 +76,33 @@ pub fn fence(runner: &Runner) -> Result<Report> {
 }
 
 pub fn crowd(runner: &Runner) -> Result<Report> {
-    let cases = [1, 64].map(|threads| Workload::Crowd.with(threads, 64));
+    let cases =
+        [(1, 1), (64, 1), (64, 64)].map(|(threads, pools)| Workload::Crowd.with(threads, pools));
     let results = runner.measure(&[Ebbpool], &cases)?;
-    let mut table = Table::new(["Busy threads", "Slowest, CPU ns", "Median", "Fastest"]);
+    let mut table = Table::new([
+        "Busy threads",
+        "Pools",
+        "Slowest, CPU ns",
+        "Median",
+        "Fastest",
+    ]);
     for case in cases {
         let [middle, fastest] =
             ["middle", "fastest"].map(|name| shown(results.median(Ebbpool, case, name)));
         table.row([
             case.threads.to_string(),
+            case.size.to_string(),
             results.cell(Ebbpool, case),
             middle,
             fastest,
         ]);
     }
-    let [alone, crowded] = cases.map(|case| results.time(Ebbpool, case));
-    let what = "64 busy threads: the slowest one's CPU time over a private hit's";
+    // The control has the same load on the machine, and takes the slowest of as many threads.
+    let [_, crowded, private] = cases.map(|case| results.time(Ebbpool, case));
+    let what = "64 busy threads: the slowest one's CPU time over that with private hits";
     Ok(Report {
         text: table.to_string(),
-        targets: vec![Target::ratio(what, crowded, alone, Bound::AtMost(2.0))],
+        targets: vec![Target::ratio(what, crowded, private, Bound::AtMost(2.0))],
         results,
     })
 }
