@@ -6,6 +6,7 @@ use std::iter;
 use std::time::Duration;
 
 use common::heap::Counting;
+use common::stepped::Stepped;
 use common::{Census, Crew, isolated, wait_until, while_repeating};
 use ebbpool::runtime::{self, collect, set_auto_collect};
 use ebbpool::{NoConstructor, Policy, Pool};
@@ -60,6 +61,20 @@ fn the_minimum_holds_at_every_moment_of_other_threads_collects() {
             }
         });
         assert_eq!(census.made(), 3);
+    });
+}
+
+#[test]
+fn an_object_counts_once_when_expiries_overlap() {
+    isolated(|| {
+        let policy = Policy::new().min_idle(4);
+        let pool = pool_core::Pool::<_, Stepped, _>::with_policy(String::new, policy);
+        pool.prefill(2);
+        Stepped::collect();
+        pool.prefill(2);
+        let (first, second) = (Stepped::rotate(), Stepped::rotate());
+        drop((second, first));
+        assert_eq!((pool.stats().idle, pool.stats().expiries), (4, 0));
     });
 }
 

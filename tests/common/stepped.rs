@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::{Mutex, PoisonError};
 
-use pool_core::{Exclusive, Registry, Scheduler};
+use pool_core::{Exclusive, Expired, Registry, Scheduler};
 
 /// One test in a process may collect on it.
 #[derive(Debug)]
@@ -22,9 +22,13 @@ impl Stepped {
         PROCESSOR.set(id);
     }
 
-    pub fn collect() {
+    pub fn rotate() -> Expired {
         // SAFETY: no pin overlaps the closure.
-        drop(Self::exclusively(|| unsafe { POOLS.rotate() }));
+        Self::exclusively(|| unsafe { POOLS.rotate() })
+    }
+
+    pub fn collect() {
+        drop(Self::rotate());
     }
 }
 

@@ -52,8 +52,6 @@ pub(crate) struct GenerationCell<T, S> {
     process: AtomicU32,
     /// Whether gets may still take from it, though it is detached. Cleared under the reserve's lock.
     open: AtomicBool,
-    /// The objects in the pool's younger generations, when it was detached.
-    younger: AtomicUsize,
     /// Keeps alive the accounts that the shards point to.
     ledger: Arc<Ledger>,
     reserve: Option<Arc<Reserve<T>>>,
@@ -74,7 +72,6 @@ impl<T, S> GenerationCell<T, S> {
             state: AtomicUsize::new(UNCLAIMED),
             process: AtomicU32::new(0),
             open: AtomicBool::new(false),
-            younger: AtomicUsize::new(0),
             ledger,
             reserve,
             older: UnsafeCell::new(None),
@@ -101,9 +98,8 @@ impl<T, S> GenerationCell<T, S> {
     }
 
     /// In the rotation that detaches it from a pool with a reserve.
-    pub(crate) fn open(&self, younger: usize) {
+    pub(crate) fn open(&self) {
         self.open.store(true, Relaxed);
-        self.younger.store(younger, Relaxed);
     }
 
     pub(super) fn close(&self) {
@@ -178,7 +174,7 @@ impl<T: Send, S: Scheduler> Detached for GenerationCell<T, S> {
     fn expire(&self, panics: &mut Panics) {
         self.run(panics, || {
             if let Some(reserve) = &self.reserve {
-                reserve.fill_from(self, self.younger.load(Relaxed));
+                reserve.fill_from(self);
             }
         });
     }

@@ -219,10 +219,11 @@ impl<T: Send + 'static, S: Scheduler> Member for Store<T, S> {
         // SAFETY: the caller's promise.
         let victim = unsafe { Self::follow(&self.victim) };
         Self::prune(expiring, expired);
+        if let Some(reserve) = &self.reserve {
+            reserve.count_victim(victim.map_or(0, Generation::len));
+            detached.as_ref().inspect(|cell| cell.open());
+        }
         if let Some(cell) = detached {
-            if self.reserve.is_some() {
-                cell.open(victim.map_or(0, Generation::len));
-            }
             // SAFETY: it is in no list yet, so nobody else uses its links.
             cell.older
                 .with_mut(|older| unsafe { *older = expiring.take() });

@@ -5,17 +5,22 @@
 //! lock, so there is no moment at which a get finds such an object in neither place.
 
 use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::expiry::GenerationCell;
 use super::{Pin, pinned};
 use crate::Scheduler;
 use crate::base::lock::SpinLock;
 use crate::base::own::Own;
+use crate::base::sync::AtomicUsize;
 use crate::queue::chain::{Chain, Full, Ring};
 use crate::queue::slot::Weight;
 
 pub(crate) struct Reserve<T> {
     min_idle: usize,
+    /// The objects that the last rotation left in the victim. They count towards the minimum, and none
+    /// can move here before the next rotation counts afresh.
+    in_victim: AtomicUsize,
     /// Whoever holds the lock is the chain's producer.
     objects: SpinLock<Chain<T>>,
 }
@@ -24,8 +29,14 @@ impl<T> Reserve<T> {
     pub(crate) fn new(min_idle: usize) -> Self {
         Self {
             min_idle,
+            in_victim: AtomicUsize::new(0),
             objects: SpinLock::new(Chain::new()),
         }
+    }
+
+    /// In each rotation.
+    pub(super) fn count_victim(&self, objects: usize) {
+        self.in_victim.store(objects, Relaxed);
     }
 
     pub(crate) fn len(&self, _: Pin<'_>) -> usize {
@@ -51,12 +62,11 @@ impl<T> Reserve<T> {
         })
     }
 
-    /// Moves objects of `cell` here until the minimum is met, and then closes it. `elsewhere` is the
-    /// number that the pool holds in younger generations.
-    pub(crate) fn fill_from<S: Scheduler>(&self, cell: &GenerationCell<T, S>, elsewhere: usize) {
+    /// Moves objects of `cell` here until the minimum is met, and then closes it.
+    pub(crate) fn fill_from<S: Scheduler>(&self, cell: &GenerationCell<T, S>) {
         let mut ring = None;
         let move_one = |objects: &mut Chain<T>, ring: &mut _| {
-            if objects.len().saturating_add(elsewhere) < self.min_idle {
+            if objects.len() + self.in_victim.load(Relaxed) < self.min_idle {
                 // SAFETY: we hold the lock.
                 let vacancy = unsafe { objects.producer() }.room(ring)?;
                 let mut value = None;

@@ -334,7 +334,7 @@ fn expiring(
             Counted(Arc::clone(&drops))
         ));
     }
-    reserve.inspect(|_| cell.open(0));
+    reserve.inspect(|_| cell.open());
     let detached = Arc::clone(&cell);
     let collector = thread::spawn(move || detached.expire(&mut Panics::default()));
     (cell, collector, drops)
