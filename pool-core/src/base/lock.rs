@@ -1,6 +1,6 @@
 //! A lock for pins and rotations.
 
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::sync::{AtomicBool, UnsafeCell, const_fn, yield_now};
 
@@ -36,7 +36,7 @@ impl<T> SpinLock<T> {
     /// As [`with`](Self::with), unless the lock is held.
     pub(crate) fn try_with<R>(&self, f: impl FnOnce(&mut T) -> R) -> Option<R> {
         // Acquire pairs with the release below.
-        if self.locked.swap(true, Acquire) {
+        if (self.locked.compare_exchange(false, true, Acquire, Relaxed)).is_err() {
             return None;
         }
         // SAFETY: we hold the lock.

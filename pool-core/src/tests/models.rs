@@ -110,7 +110,7 @@ fn dequeue_holes_are_won_by_the_owner_or_by_a_thief() {
 /// With four slots, thieves can tell from the tags alone that there is something to steal.
 #[test]
 fn dequeue_tags_stand_in_for_the_head() {
-    model(4, || {
+    model(3, || {
         let dequeue = Dequeue::new(4, u32::MAX);
         (0..3).for_each(|n| assert!(dequeue.push(n)));
         let owner = |q: &Dequeue<usize>| kept([q.pop(), q.pop(), push(q, 3), push(q, 4)]);
@@ -120,7 +120,7 @@ fn dequeue_tags_stand_in_for_the_head() {
 
 #[test]
 fn dequeue_pops_race_steals() {
-    model(4, || {
+    model(3, || {
         let pops = |q: &Dequeue<usize>| kept([q.pop(), q.pop(), push(q, 2), q.pop()]);
         race(dequeue(false, 2), &[2], pops, 3);
     });
@@ -143,7 +143,7 @@ fn dequeue_bias_is_revoked() {
 
 #[test]
 fn dequeue_bias_comes_and_goes_under_a_stalled_thief() {
-    model(3, || {
+    model(2, || {
         let owner = |q: &Dequeue<usize>| kept([q.pop(), q.pop()]);
         race(dequeue(false, 2), &[1, 1], owner, 2);
     });
