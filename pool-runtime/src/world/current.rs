@@ -1,6 +1,7 @@
 //! Binds a processor to the current thread, from first use until the thread exits.
 
 use std::cell::Cell;
+use std::ptr;
 
 use super::{Processor, WORLD, barrier, fork};
 use crate::base::listener::Listener;
@@ -18,8 +19,9 @@ modelled_static! {
 // Only `EXIT` has a destructor, so the others still work inside other thread-local destructors.
 // But on a target without native thread-locals, such as Android, an exiting thread may find them reset.
 modelled_local! {
-    /// The processor that this thread holds.
-    HELD: Cell<&'static Processor> = Cell::new(&PLACEHOLDER)
+    /// The processor that this thread holds. It is a pointer because Rust 1.85 lets no constant hold a
+    /// reference to a static that can change.
+    HELD: Cell<*const Processor> = Cell::new(ptr::from_ref::<Processor>(&PLACEHOLDER))
 }
 thread_local! {
     /// Set once `EXIT` is gone. The thread then holds a processor only while it is pinned.
@@ -36,7 +38,7 @@ impl Drop for Exit {
     fn drop(&mut self) {
         EXITING.set(true);
         if let Some(processor) = self.0.get() {
-            HELD.set(processor);
+            hold(processor);
         }
         detach();
     }
@@ -45,12 +47,17 @@ impl Drop for Exit {
 /// The processor that this thread holds, if any.
 #[inline]
 pub(crate) fn held() -> Option<&'static Processor> {
-    Some(HELD.get()).filter(|it| it.id() != usize::MAX)
+    Some(held_or_placeholder()).filter(|it| it.id() != usize::MAX)
 }
 
 #[inline(always)]
 pub(super) fn held_or_placeholder() -> &'static Processor {
-    HELD.get()
+    // SAFETY: the first value, and each that `hold` stores, is a `&'static Processor`.
+    unsafe { &*HELD.get() }
+}
+
+fn hold(processor: &'static Processor) {
+    HELD.set(processor);
 }
 
 /// This thread's processor, taken now if need be. Call [`detach_if_exiting`] when done with it.
@@ -79,7 +86,7 @@ fn set_up() -> &'static Processor {
         let taken = WORLD.processors.take();
         (held().inspect(|_| WORLD.processors.give_up(taken))).unwrap_or(taken)
     });
-    HELD.set(processor);
+    hold(processor);
     // Only an exiting thread gives its processor up, so the copy never goes stale.
     if !EXITING.get() {
         EXIT.with(|exit| exit.0.set(Some(processor)));
@@ -98,7 +105,7 @@ pub(crate) fn detach_if_exiting() {
 #[cold]
 fn detach() {
     if let Some(processor) = held().filter(|p| !p.is_pinned() && !WORLD.is_stopper(p)) {
-        HELD.set(&PLACEHOLDER);
+        hold(&PLACEHOLDER);
         WORLD.processors.give_up(processor);
     }
 }
@@ -106,7 +113,7 @@ fn detach() {
 /// In a new child of `fork()`: sends the next pin through [`attach`].
 pub(super) fn after_fork() {
     FORKED.set(true);
-    HELD.get().revoke();
+    held_or_placeholder().revoke();
 }
 
 pub(crate) fn is_pinned() -> bool {
@@ -130,9 +137,9 @@ mod tests {
     fn a_thread_whose_locals_are_reset_keeps_its_processor_and_frees_it() {
         let reset_twice = || {
             let id = attach().id();
-            HELD.set(&PLACEHOLDER);
+            hold(&PLACEHOLDER);
             assert_eq!(attach().id(), id);
-            HELD.set(&PLACEHOLDER);
+            hold(&PLACEHOLDER);
             id
         };
         let ids = (0..1000).map(|_| std::thread::spawn(reset_twice).join().unwrap());
