@@ -9,23 +9,42 @@
 // Functions that pass an object by value are force-inlined only in optimised builds. Unoptimised, one
 // stack frame would hold every branch's copies of a large object.
 
+// All else is left out on such a target, so that this is the only error.
+#[cfg(not(target_has_atomic = "64"))]
+compile_error!("ebbpool needs 64-bit atomics, which this target lacks");
+
+#[cfg(target_has_atomic = "64")]
 mod base;
+#[cfg(target_has_atomic = "64")]
 mod buffer;
+#[cfg(target_has_atomic = "64")]
 mod cache;
+#[cfg(target_has_atomic = "64")]
 mod generation;
+#[cfg(target_has_atomic = "64")]
 mod lease_traits;
+#[cfg(target_has_atomic = "64")]
 mod limit;
+#[cfg(target_has_atomic = "64")]
 mod pool;
+#[cfg(target_has_atomic = "64")]
 mod queue;
+#[cfg(target_has_atomic = "64")]
 mod registry;
+#[cfg(target_has_atomic = "64")]
 mod scheduler;
+#[cfg(target_has_atomic = "64")]
 mod stats;
+#[cfg(target_has_atomic = "64")]
 mod store;
-#[cfg(test)]
+#[cfg(all(target_has_atomic = "64", test))]
 mod tests;
 
-pub use buffer::{BufferLease, BufferPool, CapacityError, OwnedBufferLease};
-pub use pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool};
-pub use registry::{Expired, Registry};
-pub use scheduler::{Exclusive, Scheduler};
-pub use stats::Stats;
+#[cfg(target_has_atomic = "64")]
+pub use {
+    buffer::{BufferLease, BufferPool, CapacityError, OwnedBufferLease},
+    pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool},
+    registry::{Expired, Registry},
+    scheduler::{Exclusive, Scheduler},
+    stats::Stats,
+};
