@@ -21,16 +21,13 @@ const PATIENCE_WITH_STRAGGLERS: Duration = Duration::from_millis(2);
 
 static TORN: AtomicBool = AtomicBool::new(false);
 
-/// `prepare` began the hold, so the handler after it must end it.
-const BEGAN: u64 = 1;
-/// No other thread is in a brief pin or a hold.
-const QUIET: u64 = 2;
-const OUTCOME_BITS: u32 = 2;
-
+// Calls of `prepare` nest if a signal handler forks during a fork, and without bound if threads raced
+// to install the handlers.
 thread_local! {
-    /// A stack of what each `prepare` achieved. They nest if a signal handler forks during a fork, or
-    /// if the handlers were installed twice.
-    static OUTCOMES: Cell<u64> = const { Cell::new(0) };
+    /// The calls that share a hold which the first of them began, and so must end.
+    static DEPTH: Cell<usize> = const { Cell::new(0) };
+    /// Whether the last call left no other thread in a brief pin or a hold.
+    static QUIET: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Call it before taking a processor or the gate.
@@ -51,11 +48,11 @@ pub(crate) fn guard() {
 }
 
 extern "C" fn prepare() {
-    let outcome = if TORN.load(Relaxed) { 0 } else { hold() };
-    OUTCOMES.set(OUTCOMES.get() << OUTCOME_BITS | outcome);
+    QUIET.set(!TORN.load(Relaxed) && hold());
 }
 
-fn hold() -> u64 {
+/// Returns whether no other thread is in a brief pin or a hold.
+fn hold() -> bool {
     let (holder, own) = (Holder::this_thread(), current::held());
     let patience = match own {
         Some(own) if own.is_busy() => PATIENCE_IN_PIN,
@@ -65,16 +62,19 @@ fn hold() -> u64 {
     // A hold that this thread has already may be at any step, so the steps are repeated.
     let nested = WORLD.is_held_by(holder);
     if !nested && !WORLD.begin_hold(holder, patience) {
-        return 0;
+        return false;
+    }
+    if !nested || DEPTH.get() > 0 {
+        DEPTH.set(DEPTH.get() + 1);
     }
     // A fork cannot be refused. Without the barrier, waiting for the pins is the best we can do.
     let _ = WORLD.announce();
-    let quiet = WORLD.drain_brief(own, patience);
-    (if nested { 0 } else { BEGAN }) | (if quiet { QUIET } else { 0 })
+    WORLD.drain_brief(own, patience)
 }
 
 extern "C" fn parent() {
-    if OUTCOMES.replace(OUTCOMES.get() >> OUTCOME_BITS) & BEGAN != 0 {
+    if DEPTH.replace(DEPTH.get().saturating_sub(1)) == 1 {
+        QUIET.set(false);
         WORLD.end_hold();
     }
 }
@@ -82,10 +82,27 @@ extern "C" fn parent() {
 /// Only loads and stores: another library's allocator may still be locked.
 extern "C" fn child() {
     current::after_fork();
-    if OUTCOMES.get() & QUIET != 0 {
+    if QUIET.get() {
         WORLD.after_fork(current::held());
     } else {
         TORN.store(true, Relaxed);
     }
     parent();
+}
+
+#[cfg(all(test, not(ebbpool_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn handlers_that_were_installed_many_times_share_one_hold() {
+        let is_held = || WORLD.is_held_by(Holder::this_thread());
+        (0..100).for_each(|_| prepare());
+        let mut sound = true;
+        for _ in 0..100 {
+            sound &= is_held() && QUIET.get();
+            parent();
+        }
+        assert!(sound && !is_held());
+    }
 }
