@@ -190,3 +190,16 @@ fn it_returns_in_a_thread_local_destructor_that_starts_the_pacer() {
         assert_off_and_restartable();
     });
 }
+
+#[test]
+fn it_returns_in_a_hold_that_the_pacer_waits_for() {
+    isolated(|| {
+        let held = hold_pacer(collect);
+        let stop = || {
+            drop(held);
+            stop_pacer();
+        };
+        ebbpool::runtime::embed::exclusively(stop).unwrap();
+        assert_off_and_restartable();
+    });
+}

@@ -24,7 +24,7 @@ use crate::base::os::background::Thread;
 use crate::base::os::wakeup;
 use crate::base::sync::lock_std;
 use crate::collect::{self, Observer};
-use crate::world::{WORLD, barrier, current};
+use crate::world::{Holder, WORLD, barrier, current};
 
 pub use heap::PacedAlloc;
 pub use pressure::set_pressure;
@@ -116,9 +116,10 @@ pub fn auto_collect() -> Option<Duration> {
 /// `unshare(CLONE_NEWUSER)` requires. [`set_auto_collect`] starts a new one, and ends this wait.
 ///
 /// Where the pacer could be waiting for the caller, this only turns it off: in a pin, in a cleanup
-/// hook, in a destructor or other work that a collect runs, and on the pacer's own thread. Anywhere
-/// else, do not hold a lock that a pooled object's destructor takes. On Windows, where a thread cannot
-/// start or exit during another's thread-local destructors, it waits only for the thread's work.
+/// hook, in [`exclusively`](crate::embed::exclusively), in a destructor or other work that a collect
+/// runs, and on the pacer's own thread. Anywhere else, do not hold a lock that a pooled object's
+/// destructor takes. On Windows, where a thread cannot start or exit during another's thread-local
+/// destructors, it waits only for the thread's work.
 ///
 /// # Examples
 ///
@@ -153,9 +154,10 @@ pub fn stop_pacer() {
     }
 }
 
-/// Whether this thread is pinned or runs a cleanup hook, so that others may be waiting for it.
+/// Whether this thread is pinned or has closed the gate, so that others may be waiting for it.
 fn holds_up_world() -> bool {
-    current::is_pinned() || current::held().is_some_and(|own| WORLD.is_stopper(own))
+    current::held().is_some_and(|own| own.is_pinned() || WORLD.is_stopper(own))
+        || WORLD.is_held_by(Holder::this_thread())
 }
 
 /// Tells the pacer that something is held which a cycle should age.
