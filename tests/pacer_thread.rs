@@ -131,8 +131,12 @@ fn it_is_an_ordinary_thread_whoever_starts_it() {
 fn it_is_an_ordinary_thread_when_a_forked_childs_bound_main_thread_starts_it() {
     isolated(|| {
         in_child(|| {
-            let ordinary = scheduling();
+            let mut ordinary = scheduling();
             become_special();
+            if scheduling()[1] == libc::SCHED_BATCH.to_string() {
+                // On the main thread, that is the process's policy.
+                ordinary[1] = libc::SCHED_BATCH.to_string();
+            }
             assert_eq!(ask_pacer(scheduling).recv().unwrap(), ordinary);
         });
     });
@@ -145,6 +149,22 @@ fn under_seccomp_it_sets_nothing_that_is_right_already() {
         seccomp::kill_on(libc::SYS_sched_setscheduler);
         seccomp::kill_on(libc::SYS_setpriority);
         ask_pacer(|| ()).recv().unwrap();
+    });
+}
+
+#[test]
+fn it_keeps_a_policy_that_a_supervisor_gave_the_whole_process() {
+    let reset = libc::SCHED_OTHER | libc::SCHED_RESET_ON_FORK;
+    isolated(|| {
+        for policy in [libc::SCHED_BATCH, reset] {
+            in_child(|| {
+                // SAFETY: the call only reads the priority.
+                let set = unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, policy, &0_i32) };
+                assert_eq!(set, 0);
+                seccomp::kill_on(libc::SYS_sched_setscheduler);
+                ask_pacer(|| ()).recv().unwrap();
+            });
+        }
     });
 }
 

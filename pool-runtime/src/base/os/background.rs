@@ -134,14 +134,28 @@ mod kernel {
         Id(unsafe { libc::syscall(libc::SYS_gettid) } as libc::pid_t)
     }
 
-    /// Undoes what a thread has inherited from this one. It must still be running.
-    pub(super) fn make_ordinary(thread: &thread::JoinHandle<Id>) {
-        const SCHED_OTHER: libc::c_int = 0;
+    // From <linux/sched.h>.
+    const SCHED_OTHER: libc::c_int = 0;
+    const SCHED_BATCH: libc::c_int = 3;
+    const SCHED_IDLE: libc::c_int = 5;
+    const SCHED_RESET_ON_FORK: libc::c_int = 1 << 30;
 
-        let thread = thread.as_pthread_t() as libc::pthread_t;
+    /// Whether this thread's policy is real-time, or a background one that is not the process's.
+    fn has_special_policy() -> bool {
         // The system call, because musl's function always fails.
         // SAFETY: it takes and returns numbers.
-        if unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) } > 0 {
+        let flagged = |of: u32| unsafe { libc::syscall(libc::SYS_sched_getscheduler, of) };
+        let policy = |of| flagged(of) as libc::c_int & !SCHED_RESET_ON_FORK;
+        match policy(0) {
+            own @ (SCHED_BATCH | SCHED_IDLE) => own != policy(process::id()),
+            own => own > SCHED_OTHER,
+        }
+    }
+
+    /// Undoes what a thread has inherited from this one. It must still be running.
+    pub(super) fn make_ordinary(thread: &thread::JoinHandle<Id>) {
+        let thread = thread.as_pthread_t() as libc::pthread_t;
+        if has_special_policy() {
             // SAFETY: the thread has not been joined, and all zeros is a priority of 0.
             unsafe { libc::pthread_setschedparam(thread, SCHED_OTHER, &mem::zeroed()) };
         }
