@@ -16,8 +16,9 @@ static MADE: AtomicU64 = AtomicU64::new(0);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 static GETS: AtomicU64 = AtomicU64::new(0);
 
-static POOLS: [Pool<Object>; 3] = [
+static POOLS: [Pool<Object>; 4] = [
     Pool::new(Object::new),
+    Pool::with_policy(Object::new, Policy::new().min_idle(40).name("warm")),
     Pool::with_policy(Object::new, Policy::new().max_idle(200)),
     Pool::with_policy(
         Object::new,
@@ -55,7 +56,7 @@ struct Batch(&'static Pool<Object>, Vec<Object>);
 impl Batch {
     fn take(seed: u64) -> Self {
         let random = seed.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
-        let (pool, count) = (&POOLS[random as usize % POOLS.len()], random / 3 % 150);
+        let (pool, count) = (&POOLS[random as usize % POOLS.len()], random / 4 % 150);
         GETS.fetch_add(count, Relaxed);
         let objects: Vec<_> = (0..count).map(|_| pool.get()).collect();
         let first_owner = |object: &Object| !object.owned.swap(true, Relaxed);
@@ -82,7 +83,7 @@ fn soak(time: Duration) {
     let nap = |step: u64, most_micros: u64| {
         thread::sleep(Duration::from_micros(step * 7919 % most_micros))
     };
-    let actors: [&(dyn Fn(u64) + Sync); 8] = [
+    let actors: [&(dyn Fn(u64) + Sync); 9] = [
         &|step| drop(Batch::take(step)),
         &|step| {
             let _pin = runtime::proc_pin();
@@ -94,6 +95,15 @@ fn soak(time: Duration) {
             thread::spawn(move || drop((older, Batch::take(step + 1))))
                 .join()
                 .unwrap();
+        },
+        &|step| {
+            // More threads than private slots, so that some are guests.
+            thread::scope(|scope| {
+                for n in 0..24 {
+                    scope.spawn(move || (drop(Batch::take(step * 24 + n)), nap(n, 500)));
+                }
+            });
+            nap(step, 10_000);
         },
         &|step| {
             let task = |seed| async move {
@@ -121,6 +131,9 @@ fn soak(time: Duration) {
         &|step| {
             POOLS[step as usize % POOLS.len()].clear();
             assert!(POOLS.iter().all(|pool| pool.stats().idle_bytes <= 4000));
+            assert!(ebbpool::named_pools().len() <= 1);
+            ebbpool::set_pooling(false);
+            ebbpool::set_pooling(true);
             nap(step, 200_000);
         },
         &|step| {
@@ -150,15 +163,12 @@ fn main() -> ExitCode {
 
     runtime::set_auto_collect(Some(Duration::from_millis(250)));
     soak(Duration::from_secs(seconds));
-    runtime::set_auto_collect(None);
+    runtime::stop_pacer();
     runtime::collect();
     runtime::collect();
+    assert!(POOLS[1].stats().idle <= 40);
+    POOLS[1].clear();
 
-    // The pacer may still be dropping what its last cycle detached.
-    let deadline = Instant::now() + Duration::from_secs(30);
-    while DROPPED.load(Relaxed) < MADE.load(Relaxed) && Instant::now() < deadline {
-        thread::sleep(Duration::from_millis(10));
-    }
     let (made, dropped) = (MADE.load(Relaxed), DROPPED.load(Relaxed));
     let stats = runtime::stats();
     println!(
