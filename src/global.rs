@@ -108,6 +108,10 @@ unsafe impl Scheduler for Global {
         POOLING.is_on()
     }
 
+    fn may_wait() -> bool {
+        !embed::is_holding_up_a_collect()
+    }
+
     fn pool_in_use() {
         embed::arm();
     }

@@ -184,3 +184,14 @@ fn each_object_has_one_owner_among_guests_and_busy_threads() {
         assert_eq!(census.live(), 0);
     });
 }
+
+#[test]
+fn threads_that_pass_one_large_object_round_get_no_rings_for_it() {
+    isolated(|| {
+        let crew = Crew::new(THREADS);
+        let before = Counting::live_bytes();
+        let pool = Pool::with_policy(|| [0_u8; 4096], Policy::new().max_idle(4));
+        (0..THREADS).for_each(|n| crew.on(n, || (0..300).for_each(|_| drop(pool.lease()))));
+        assert!(Counting::live_bytes() - before < (private_slots() + 8) * (48 << 10));
+    });
+}

@@ -149,3 +149,46 @@ fn drops_that_race_collects_leave_no_destructor_behind() {
         while_repeating(2, collect, || on_threads(3, churn));
     });
 }
+
+/// A pool whose one object another thread is dropping. Its destructor does `work` once `GO` is set.
+fn expiring_elsewhere(work: fn()) -> (Pool<OnDrop, NoConstructor>, thread::JoinHandle<()>) {
+    static BEGUN: AtomicBool = AtomicBool::new(false);
+    let pool = pool_of([on_drop(move || {
+        BEGUN.store(true, SeqCst);
+        wait_until(|| GO.load(SeqCst));
+        work();
+    })]);
+    let collector = thread::spawn(|| (0..2).for_each(|_| collect()));
+    wait_until(|| BEGUN.load(SeqCst));
+    (pool, collector)
+}
+
+static GO: AtomicBool = AtomicBool::new(false);
+
+#[test]
+fn a_hook_does_not_wait_for_a_destructor_that_needs_the_world() {
+    static OTHER: Pool<String> = Pool::new(String::new);
+    isolated(|| {
+        let (pool, collector) = expiring_elsewhere(|| drop(OTHER.lease()));
+        let pool = Mutex::new(Some(pool));
+        register_cleanup(move |_| {
+            GO.store(true, SeqCst);
+            drop(pool.lock().unwrap().take());
+        });
+        collect();
+        collector.join().unwrap();
+        assert_eq!(OTHER.stats().idle, 1);
+    });
+}
+
+#[test]
+fn a_pinned_thread_does_not_wait_for_a_destructor_that_collects() {
+    isolated(|| {
+        let (pool, collector) = expiring_elsewhere(collect);
+        let pin = ebbpool::runtime::proc_pin();
+        GO.store(true, SeqCst);
+        drop((pool, pin));
+        collector.join().unwrap();
+        assert_eq!(ebbpool::runtime::stats().manual_cycles, 3);
+    });
+}

@@ -2,27 +2,21 @@
 //! calls nothing, and a cold step, which does the whole job. `Pool` and `BufferPool` share them.
 
 use std::mem::MaybeUninit;
-use std::sync::Arc;
 
 use crate::Scheduler;
-use crate::base::own::Own;
+use crate::base::own::{Own, filled};
 use crate::base::sync::rarely;
 use crate::generation::shard::Entry;
-use crate::limit::{Event, Ledger};
+use crate::limit::Event;
+use crate::queue::chain::Producer;
 use crate::queue::slot::{WEIGHTLESS, Weight};
-use crate::store::{Handle, Shortcuts, Spares, Store, pinned, try_pinned};
+use crate::store::{Handle, Settings, Shortcuts, Spares, Store, pinned, try_pinned};
 
 /// The part of a pool that holds objects. It allocates nothing until it is used.
 #[repr(C)]
 pub(crate) struct Cache<T: Send + 'static, S: Scheduler> {
     shortcuts: Shortcuts<T>,
     pub(crate) handle: Handle<T, S>,
-}
-
-/// What a cache's cold steps need of its pool, if they have to build the store.
-pub(crate) trait Settings {
-    fn ledger(&self) -> Arc<Ledger>;
-    fn min_idle(&self) -> usize;
 }
 
 impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
@@ -35,7 +29,7 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
 
     #[inline(always)]
     pub(crate) fn store(&self, settings: &impl Settings) -> &Store<T, S> {
-        (self.handle).get_or_init(|| (settings.ledger(), settings.min_idle()))
+        self.handle.get_or_init(settings)
     }
 
     /// Moves the object in the private slot or at the head of the chain to `out`, if that is at hand.
@@ -57,8 +51,7 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                     |chain| chain.newest()?.pop_biased(S::light_barrier),
                     #[inline(always)]
                     |claim| {
-                        let (account, weight) = (shard.account(), claim.weight);
-                        claim.take_into(out);
+                        let (account, weight) = (shard.account(), claim.take_into(out));
                         account.count(Event::OwnHit);
                         if weight != WEIGHTLESS {
                             account.earn(weight);
@@ -74,19 +67,32 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
     /// As [`get_into`](Self::get_into).
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get(&self) -> Option<T> {
-        let mut value = MaybeUninit::uninit();
-        // SAFETY: the object has just moved there.
-        (self.get_into(&mut value)).then(
-            #[inline(always)]
-            || unsafe { value.assume_init_read() },
-        )
+        // SAFETY: it says whether it has filled the place.
+        unsafe {
+            filled(
+                #[inline(always)]
+                |out| self.get_into(out),
+            )
+        }
     }
 
-    /// A whole get. If it finds nothing, it counts a miss if `last_resort` is set.
+    /// As [`get_cold_into`](Self::get_cold_into), for a caller that counts its own misses.
+    pub(crate) fn get_cold(&self, settings: &impl Settings) -> Option<T> {
+        // SAFETY: it says whether it has filled the place.
+        unsafe { filled(|out| self.get_cold_into(settings, out, false)) }
+    }
+
+    /// A whole get. Returns whether it moved an object to `out`.
     #[inline(always)]
-    pub(crate) fn get_cold(&self, settings: &impl Settings, last_resort: bool) -> Option<T> {
+    #[must_use]
+    pub(crate) fn get_cold_into(
+        &self,
+        settings: &impl Settings,
+        out: &mut MaybeUninit<T>,
+        count_miss: bool,
+    ) -> bool {
         let store = self.store(settings);
-        let mut found = None;
+        let mut found = false;
         let busy = pinned::<S, _>(
             #[inline(always)]
             |pin| {
@@ -108,15 +114,16 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                     (salvaged(), Event::VictimHit)
                 };
                 let weight = match claim {
-                    Some(claim) => Some(claim.take_as(&mut found)),
-                    None => store.take_from_reserve(pin, &mut found),
+                    Some(claim) => Some(claim.take_into(out)),
+                    None => store.take_from_reserve(pin, out),
                 };
+                found = weight.is_some();
                 match weight {
                     Some(weight) => {
                         store.ledger.release(weight);
                         store.ledger.count(pin.id(), event)
                     }
-                    None if last_resort => store.ledger.count(pin.id(), Event::Miss),
+                    None if count_miss => store.ledger.count(pin.id(), Event::Miss),
                     None => None,
                 }
             },
@@ -192,17 +199,10 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
                 None => store.add_shard(pin, primary, &mut spares)?,
             };
             // SAFETY: the pin makes us the owner.
-            unsafe { shard.owner() }.put::<S, _>(
-                &mut left,
-                weight,
-                entry,
-                |chain| {
-                    Ok(chain
-                        .room(&mut spares.ring)
-                        .inspect(|_| shard.mark().set())?)
-                },
-                || true,
-            )
+            let owner = unsafe { shard.owner() };
+            let (ring, mark) = (&mut spares.ring, shard.mark());
+            let room = |chain| Producer::room(chain, ring).inspect(|_| mark.set());
+            Ok(owner.put::<S, _>(&mut left, weight, entry, room, || true)?)
         }) {
             spares.supply(lack, store);
         }

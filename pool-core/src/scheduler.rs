@@ -120,6 +120,12 @@ pub unsafe trait Scheduler: Sized + 'static {
     /// Called outside any pin when a pool takes its first object since the last rotation.
     fn pool_in_use() {}
 
+    /// Whether this thread may go on waiting for a destructor on another, which may use pools or ask
+    /// for a rotation. A pool's drop asks again and again while it waits, outside any pin of its own.
+    fn may_wait() -> bool {
+        true
+    }
+
     /// Called outside any pin after each cached object that an expiry, a `clear` or a pool's drop
     /// has dropped, on the thread that dropped it. It is the time to return memory to the system.
     fn object_dropped() {}

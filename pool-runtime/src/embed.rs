@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::base::os;
 use crate::collect::hooks;
-use crate::world::{Holder, WORLD, barrier, brief, fork};
+use crate::world::{Holder, WORLD, barrier, brief, current, fork};
 use crate::{CollectError, Stopped};
 
 pub use crate::base::switch::Switch;
@@ -142,4 +142,11 @@ pub fn register_cleanup_once<F: Fn(&mut Stopped) + Send + Sync + 'static>(hook: 
 #[must_use]
 pub fn cores() -> usize {
     os::cores::count()
+}
+
+/// Whether a collect cannot finish until this thread goes on: it is running the cleanup hooks, or has a
+/// [`ProcPin`](crate::ProcPin) that one is waiting for. It must then not wait for other threads.
+#[must_use]
+pub fn is_holding_up_a_collect() -> bool {
+    current::is_holding_up_a_collect()
 }

@@ -15,6 +15,15 @@ impl<'a, T> Own<'a, T> {
         Self(place)
     }
 
+    /// # Safety
+    ///
+    /// As for [`new`](Self::new).
+    #[inline(always)]
+    pub(crate) unsafe fn in_filled(place: &'a mut MaybeUninit<T>) -> Self {
+        // SAFETY: it holds a `T`, and the two wrappers have its layout.
+        Self(unsafe { &mut *place.as_mut_ptr().cast() })
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn with<R>(value: T, f: impl FnOnce(Own<'_, T>) -> R) -> R {
         f(Own(&mut ManuallyDrop::new(value)))
@@ -27,19 +36,13 @@ impl<'a, T> Own<'a, T> {
         take(&raw const **this.0)
     }
 
-    /// Moves the object to `out`, which may be the caller's registers.
-    #[inline(always)]
-    pub(crate) fn move_to(self, out: &mut MaybeUninit<T>) {
-        // SAFETY: `from` is an object to move.
-        self.move_out(|from| unsafe { copy::<T, false>(from, out.as_mut_ptr()) });
-    }
-
-    /// As [`move_to`](Self::move_to).
+    /// Moves the object to the caller's registers, if it fits.
     #[inline(always)]
     pub(crate) fn into_inner(self) -> T {
         let mut value = MaybeUninit::uninit();
-        self.move_to(&mut value);
-        // SAFETY: the object has just moved there.
+        // SAFETY: `from` is an object to move.
+        self.move_out(|from| unsafe { copy::<T, false>(from, value.as_mut_ptr()) });
+        // SAFETY: it has just moved there.
         unsafe { value.assume_init() }
     }
 
@@ -48,11 +51,11 @@ impl<'a, T> Own<'a, T> {
     #[inline(always)]
     pub(crate) fn spill<R>(self, f: impl FnOnce(Own<'_, T>) -> R) -> R {
         if const { is_small::<T>() } {
-            let mut place = MaybeUninit::<ManuallyDrop<T>>::uninit();
+            let mut place = MaybeUninit::<T>::uninit();
             // SAFETY: `from` is an object to move.
-            self.move_out(|from| unsafe { copy::<T, true>(from, place.as_mut_ptr().cast()) });
+            self.move_out(|from| unsafe { copy::<T, true>(from, place.as_mut_ptr()) });
             // SAFETY: it has just moved there.
-            f(Own(unsafe { place.assume_init_mut() }))
+            f(unsafe { Own::in_filled(&mut place) })
         } else {
             f(self)
         }
@@ -80,6 +83,38 @@ impl<T> Drop for Own<'_, T> {
     fn drop(&mut self) {
         // SAFETY: we own the object, and nobody uses it again.
         unsafe { ManuallyDrop::drop(self.0) };
+    }
+}
+
+/// The object that `fill` writes, if it returns `true`.
+///
+/// # Safety
+///
+/// It returns `true` only if it has written one.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(crate) unsafe fn filled<T>(fill: impl FnOnce(&mut MaybeUninit<T>) -> bool) -> Option<T> {
+    let mut value = MaybeUninit::uninit();
+    if !fill(&mut value) {
+        return None;
+    }
+    // SAFETY: the caller's promise.
+    Some(unsafe { value.as_ptr().read() })
+}
+
+/// Has `fill`, which is not inlined, write `out`, and yet lets a small `out` stay in registers.
+#[inline(always)]
+pub(crate) fn fill_by_call<T, R>(
+    out: &mut MaybeUninit<T>,
+    fill: impl FnOnce(&mut MaybeUninit<T>) -> R,
+) -> R {
+    if const { is_small::<T>() } {
+        let mut place = MaybeUninit::<T>::uninit();
+        let result = fill(&mut place);
+        // SAFETY: both are places for a `MaybeUninit<T>`, which may hold anything.
+        unsafe { copy::<_, false>(&place, out) };
+        result
+    } else {
+        fill(out)
     }
 }
 

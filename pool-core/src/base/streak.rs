@@ -4,22 +4,25 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::sync::AtomicUsize;
 
-/// The run of visits whose extra cost is about that of setting a processor up.
+/// The run of visits whose extra cost is about that of setting up a small place.
 const RUN: usize = 256;
+/// Above every run.
+const ONE_ID: usize = 1 << 16;
 
 /// Watches a place that guests share, so that they cost no memory each.
 ///
-/// It holds the last guest's index times [`RUN`], plus the length of its run.
+/// It holds the last guest's index times [`ONE_ID`], plus the length of its run.
 #[derive(Default)]
 pub(crate) struct Streak(AtomicUsize);
 
 impl Streak {
-    /// Counts a visit. Returns whether processor `id` should have a place of its own: it has come
-    /// many times running, or at the same moment as another.
-    pub(crate) fn is_busy(&self, id: usize) -> bool {
-        let (seen, first) = (self.0.load(Relaxed), id.wrapping_mul(RUN));
-        let run = Some(seen.wrapping_sub(first)).filter(|&run| run < RUN);
-        let run = (run.unwrap_or(0) + 1) % RUN;
+    /// Counts a visit. Returns whether processor `id` should have a place of its own: it has come at
+    /// the same moment as another, or many times running. A place for larger `T`s takes more.
+    pub(crate) fn is_busy<T>(&self, id: usize) -> bool {
+        let due = RUN * (size_of::<T>() / 64).clamp(1, ONE_ID / RUN);
+        let (seen, first) = (self.0.load(Relaxed), id.wrapping_mul(ONE_ID));
+        let run = Some(seen.wrapping_sub(first)).filter(|&run| run < due);
+        let run = (run.unwrap_or(0) + 1) % due;
         let raced = (self.0.compare_exchange(seen, first + run, Relaxed, Relaxed)).is_err();
         raced || run == 0
     }

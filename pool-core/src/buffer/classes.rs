@@ -1,18 +1,18 @@
 //! The size classes of a buffer pool: which serves a request, and which keeps a buffer.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::CapacityError;
-use super::growth::{Growth, time_for_a_trial};
+use super::demand::Demand;
+use super::growth::{Growth, TRIAL_EVERY, time_for_a_trial};
 use crate::Scheduler;
 use crate::base::own::Own;
 use crate::base::sync::rarely;
-use crate::cache::{Cache, Settings};
+use crate::cache::Cache;
 use crate::generation::shard::Entry;
 use crate::limit::{Event, Ledger, Limit};
 use crate::registry::Member;
-use crate::store::{Store, pinned};
+use crate::store::{Settings, Store, pinned};
 
 /// The capacity of the smallest class. Class `k` holds capacities from `SMALLEST << k` to below twice
 /// that, so the last holds 1 GiB.
@@ -21,6 +21,12 @@ const CLASSES: usize = 25;
 /// Each class has a bin for buffers of its size, and [`CLASSES`] further on, one for those that its
 /// leases grew.
 pub(super) const BINS: usize = 2 * CLASSES;
+
+/// A buffer that left its class is kept for its new one only if it is this small, and small beside the
+/// limit. Such buffers together then take at most twice that.
+const LARGEST_STRAY: usize = 2 << 20;
+/// The bytes that `put` adds to a class that nobody has leased from.
+const UNASKED_BYTES: usize = 512 << 10;
 
 type Buffer = Vec<u8>;
 
@@ -39,11 +45,14 @@ fn class_for(request: usize) -> usize {
 /// What a lease remembers for its way back.
 #[derive(Clone, Copy)]
 pub(super) struct Origin {
-    /// The bin that the buffer came from, or stands in for. [`BINS`] if there is none.
+    /// The bin that the buffer came from, or stands in for. [`BINS`] if there is none, and for a trial
+    /// [`TRIALS`] plus the class.
     bin: usize,
     /// Its capacity when it was leased.
     capacity: usize,
 }
+
+const TRIALS: usize = 2 * BINS;
 
 impl Origin {
     pub(super) const NONE: Self = Self {
@@ -73,18 +82,25 @@ pub(super) struct Classes<S: Scheduler> {
     usable: usize,
     pub(super) limit: usize,
     pub(super) name: Option<&'static str>,
-    /// When each bin last missed, and the time before. Time is the count of all misses.
-    missed_at: [[AtomicU64; 2]; BINS],
-    misses: AtomicU64,
+    /// Apart from the bins, whose lines every lease reads.
+    demand: [Demand; BINS],
 }
 
 impl<S: Scheduler> Settings for Classes<S> {
+    /// About as many as can each have a buffer of the largest size allowed in a private slot.
+    const STORES: usize = 16;
+
     fn ledger(&self) -> Arc<Ledger> {
         Arc::clone(&self.first().ledger)
     }
+}
 
-    fn min_idle(&self) -> usize {
-        0
+/// The settings of the first bin, which makes the ledger.
+struct First(Limit, Option<&'static str>);
+
+impl Settings for First {
+    fn ledger(&self) -> Arc<Ledger> {
+        Arc::new(Ledger::new(self.0, self.1))
     }
 }
 
@@ -102,14 +118,12 @@ impl<S: Scheduler> Classes<S> {
             usable: if within < CLASSES { within } else { CLASSES },
             limit,
             name,
-            missed_at: [const { [const { AtomicU64::new(0) }; 2] }; BINS],
-            misses: AtomicU64::new(0),
+            demand: [const { Demand::new() }; BINS],
         }
     }
 
     fn first(&self) -> &Store<Buffer, S> {
-        let ledger = || Arc::new(Ledger::new(Limit::Bytes(self.limit), self.name));
-        self.bins[0].cache.handle.get_or_init(|| (ledger(), 0))
+        (self.bins[0].cache).store(&First(Limit::Bytes(self.limit), self.name))
     }
 
     /// The number of buffers in a bin.
@@ -169,24 +183,34 @@ impl<S: Scheduler> Classes<S> {
             self.first().count(Event::Miss);
             return allocate(request, BINS);
         }
-        let grown = self.bins[class]
-            .growth
-            .is_usual()
-            .then_some(class + CLASSES);
-        for bin in grown.into_iter().chain([class]) {
-            if let Some(mut buffer) = self.bins[bin].cache.get_cold(self, bin == class) {
-                if !trial || bin == class {
-                    return Ok(leased(buffer, bin));
+        let (grown, usual) = (class + CLASSES, self.bins[class].growth.is_usual());
+        // While growth is usual only trials vote, as the leases that grow seldom start at this size.
+        let origin = match (trial, usual) {
+            (true, _) => TRIALS + class,
+            (false, true) => grown,
+            (false, false) => class,
+        };
+        let order = if usual {
+            [grown, class]
+        } else {
+            [class, grown]
+        };
+        for bin in order {
+            let cache = &self.bins[bin].cache;
+            let used = bin == order[0] || cache.handle.get().is_some();
+            match used.then(|| cache.get_cold(self)).flatten() {
+                Some(mut buffer) => {
+                    if bin == grown && origin != grown {
+                        // A new buffer would do, but would leave this one to spare.
+                        buffer.shrink_to(SMALLEST << class);
+                    }
+                    return Ok(leased(buffer, origin));
                 }
-                // A new buffer would do for the trial, but would leave a grown one to spare.
-                buffer.shrink_to(SMALLEST << class);
-                return Ok(leased(buffer, class));
+                None => self.demand[bin].note_miss(),
             }
-            let [last, before] = &self.missed_at[bin];
-            let now = self.misses.fetch_add(1, Relaxed) + 1;
-            before.store(last.swap(now, Relaxed), Relaxed);
         }
-        allocate(SMALLEST << class, class)
+        self.first().count(Event::Miss);
+        allocate(SMALLEST << class, origin)
     }
 
     #[inline(always)]
@@ -209,27 +233,7 @@ impl<S: Scheduler> Classes<S> {
         if capacity == 0 {
             return;
         }
-        let reached = class_of(capacity);
-        if origin < CLASSES {
-            (self.bins[origin].growth).record(reached.filter(|&reached| reached > origin));
-        }
-        let leased = (origin < BINS).then_some(origin % CLASSES);
-        let bin = match (leased, reached) {
-            _ if capacity > self.limit => None,
-            (Some(class), Some(reached))
-                if reached > class && self.bins[class].growth.expects(reached) =>
-            {
-                Some(class + CLASSES)
-            }
-            (Some(class), Some(reached)) if reached == class => Some(class),
-            // One that no class could have served would only crowd out those that one can.
-            _ if class_for(capacity) >= self.usable => None,
-            // Nobody may ever ask for this size, so one of it is enough. A class in demand gets more
-            // by its own misses.
-            (Some(_), reached) => reached.filter(|&reached| self.len(reached) == 0),
-            (None, reached) => reached,
-        };
-        let refused = match bin {
+        let refused = match self.bin_for(capacity, origin) {
             Some(bin) => self.put_in(bin, buffer).err(),
             None => Some(buffer),
         };
@@ -238,36 +242,60 @@ impl<S: Scheduler> Classes<S> {
         }
     }
 
-    fn put_in<'v>(&self, bin: usize, buffer: Own<'v, Buffer>) -> Result<(), Own<'v, Buffer>> {
-        let capacity = buffer.capacity();
-        let put = |buffer| {
-            self.bins[bin]
-                .cache
-                .put_cold(self, buffer, capacity, Entry::Any)
+    /// Learns from a returning buffer, and chooses the bin to keep it, if any.
+    fn bin_for(&self, capacity: usize, origin: usize) -> Option<usize> {
+        let (class, reached) = (origin % CLASSES, class_of(capacity));
+        let (growth, grew_to) = (&self.bins[class].growth, reached.filter(|&it| it > class));
+        match origin {
+            ..CLASSES => growth.record(grew_to, 1),
+            TRIALS.. => growth.record(grew_to, TRIAL_EVERY),
+            _ => {}
+        }
+        let reached = reached.filter(|_| capacity <= self.limit)?;
+        let was_leased = origin != BINS;
+        if was_leased && reached == class {
+            return Some(class);
+        }
+        if was_leased && grew_to.is_some() && growth.expects(reached) {
+            return Some(class + CLASSES);
+        }
+        // One that no class could have served would only crowd out those that one can.
+        if class_for(capacity) >= self.usable {
+            return None;
+        }
+        // Nobody may ever ask for this size. A class in demand gets its buffers by its own misses.
+        let wanted = if was_leased {
+            capacity <= LARGEST_STRAY.min(self.limit / 32) && self.len(reached) == 0
+        } else {
+            self.demand[reached].exists() || self.len(reached) < UNASKED_BYTES.div_ceil(capacity)
         };
-        put(buffer).or_else(|buffer| match self.evict_for(bin, capacity) {
-            0 => Err(buffer),
-            _ => put(buffer),
-        })
+        wanted.then_some(reached)
     }
 
-    /// Drops cold buffers until `bytes` are free or none is left, and returns the bytes freed.
-    ///
-    /// A bin is cold beside `hot` if that has missed twice since it last did. So one rare request evicts
-    /// nothing, and two bins that both keep missing do not rob each other. A bin in use that is robbed
-    /// misses, and the next choice is a colder one.
-    fn evict_for(&self, hot: usize, bytes: usize) -> usize {
-        let last_miss = |bin: usize| self.missed_at[bin][0].load(Relaxed);
-        let mut bins: [_; BINS] = std::array::from_fn(|bin| (last_miss(bin), bin));
-        bins.sort_unstable();
-        let since = self.missed_at[hot][1].load(Relaxed);
-        let cold = bins.iter().filter(|&&(at, bin)| at < since && bin != hot);
-        let mut freed = 0;
-        for store in cold.filter_map(|&(_, bin)| self.bins[bin].cache.handle.get()) {
-            while let Some(weight) = (freed < bytes).then(|| store.evict()).flatten() {
-                freed += weight;
+    /// If the pool is full, it evicts until there is room, from the largest class down.
+    fn put_in<'v>(&self, bin: usize, buffer: Own<'v, Buffer>) -> Result<(), Own<'v, Buffer>> {
+        let (cache, capacity) = (&self.bins[bin].cache, buffer.capacity());
+        let put = |buffer| cache.put_cold(self, buffer, capacity, Entry::Any);
+        let mut result = put(buffer);
+        if result.is_ok() || !self.first().is_pooling() || !self.demand[bin].note_refusal() {
+            return result;
+        }
+        let others = (0..CLASSES)
+            .rev()
+            .flat_map(|class| [class + CLASSES, class]);
+        for other in others.filter(|&other| other != bin) {
+            let (store, demand) = (self.bins[other].cache.handle.get(), &self.demand[other]);
+            let Some(store) = store.filter(|_| !demand.sits_out()) else {
+                continue;
+            };
+            while store.evict() {
+                demand.note_loss();
+                result = result.or_else(put);
+                if result.is_ok() {
+                    return result;
+                }
             }
         }
-        freed
+        result
     }
 }

@@ -1,28 +1,28 @@
 //! Learns whether the leases of one class usually outgrow it.
 //!
-//! Each lease that starts at its class's own size is a *trial*: it scores if it comes back larger, and
-//! loses otherwise. While the score is high, the class hands out the buffers that have grown. A lease's
-//! length cannot tell whether it needed the room, as it may have been cleared, so now and then one
-//! is cut back to be a trial again. A few that stay small end the habit.
+//! At first each lease starts at its class's own size, and votes: it scores if it comes back larger, and loses
+//! otherwise. While the score is high, the class hands out the buffers that have grown. A lease's length
+//! cannot tell whether it needed the room, as it may have been cleared, so now and then one is cut back
+//! as a *trial*. It votes for all the leases in between, and a few that stay small end the habit.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32};
 
-/// A trial that grows gains this much, and any other loses one: a third of them must grow.
-const GAIN: u8 = 2;
+/// A vote for growth gains this much, and any other loses one: a third of the leases must grow.
+const GAIN: u16 = 2;
 /// The score from which leases count as usually growing...
-const USUAL: u8 = 80;
-/// ...and the highest, from which four failed trials fall below that.
-const MOST: u8 = USUAL + 3;
+const USUAL: u16 = 80;
+/// ...and the highest, from which four failed trials fall to nothing.
+const MOST: u16 = 4 * TRIAL_EVERY;
 /// A grown buffer is kept for its class if it is at most this many classes above the usual one.
 const HEADROOM: usize = 2;
 /// While leases usually grow, one in this many is a trial.
-const TRIAL_EVERY: u32 = 256;
+pub(super) const TRIAL_EVERY: u16 = 256;
 
-/// Only trials write to it, and races between them only blur the estimate.
+/// Only votes write to it, and races between them only blur the estimate.
 pub(super) struct Growth {
-    score: AtomicU8,
+    score: AtomicU16,
     /// The class that growing leases reach: a median, which each moves by one step.
     reach: AtomicU8,
 }
@@ -30,7 +30,7 @@ pub(super) struct Growth {
 impl Growth {
     pub(super) const fn new() -> Self {
         Self {
-            score: AtomicU8::new(0),
+            score: AtomicU16::new(0),
             reach: AtomicU8::new(0),
         }
     }
@@ -52,12 +52,12 @@ impl Growth {
         self.is_usual() && class <= usize::from(self.reach.load(Relaxed)) + HEADROOM
     }
 
-    /// Records a trial, and the class that it reached if it grew.
-    pub(super) fn record(&self, grew_to: Option<usize>) {
+    /// Records a lease that has so many `votes`, and the class that it reached if it grew.
+    pub(super) fn record(&self, grew_to: Option<usize>, votes: u16) {
         let (score, reach) = (self.score.load(Relaxed), self.reach.load(Relaxed));
         let Some(class) = grew_to.map(|class| class as u8) else {
             if score > 0 {
-                self.score.store(score - 1, Relaxed);
+                self.score.store(score.saturating_sub(votes), Relaxed);
             }
             return;
         };
@@ -66,7 +66,7 @@ impl Growth {
             _ => class.clamp(reach.saturating_sub(1), reach + 1),
         };
         self.reach.store(reach, Relaxed);
-        self.score.store((score + GAIN).min(MOST), Relaxed);
+        self.score.store((score + GAIN * votes).min(MOST), Relaxed);
     }
 }
 
@@ -85,5 +85,5 @@ pub(super) fn time_for_a_trial() -> bool {
         last => last.wrapping_add(STEP),
     };
     POINT.set(point);
-    point <= u32::MAX / TRIAL_EVERY
+    point <= u32::MAX / u32::from(TRIAL_EVERY)
 }

@@ -1,6 +1,7 @@
 //! Byte buffers in size classes, under one byte limit.
 
 mod classes;
+mod demand;
 mod growth;
 mod lease;
 
@@ -19,7 +20,7 @@ pub use lease::{BufferLease, OwnedBufferLease};
 /// own. So it gets less than four times what it asked for (at least 64 bytes), and small requests
 /// never keep a huge buffer alive.
 ///
-/// You need not know the size in advance. While a class's leases usually grow, it hands out buffers
+/// You need not know the size in advance. While over a third of a class's leases grow, it hands out buffers
 /// that have grown already, and it forgets that when they stop. A buffer never shows what it held.
 ///
 /// # Examples
@@ -107,10 +108,11 @@ impl<S: Scheduler> BufferPool<S> {
     }
 
     /// Caches a buffer that was [detached](BufferLease::detach) or made elsewhere, in the class of its
-    /// capacity, or drops it if there is no room.
+    /// capacity. It is dropped if there is no room, or if nobody has leased that size and the pool has
+    /// some such buffers already.
     ///
-    /// The pool cannot tell what size it was leased at, so it learns nothing if it has grown. Keep a
-    /// buffer that grows in its lease if you can.
+    /// The pool cannot tell what size it was leased at, so the next lease gains nothing if it has grown.
+    /// Keep a buffer that grows in its lease if you can.
     ///
     /// # Examples
     ///

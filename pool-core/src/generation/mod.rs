@@ -71,7 +71,7 @@ impl<T> Generation<T> {
 
     /// Counts a put by processor `id`, which has no shard. Returns whether it stays without one.
     pub(crate) fn is_guest(&self, id: usize, private: PrivateSlots) -> bool {
-        self.seated.load(Relaxed) >= private.count && !self.streak.is_busy(id)
+        self.seated.load(Relaxed) >= private.count && !self.streak.is_busy::<T>(id)
     }
 
     /// Moves `value` to the guests' chain, unless another guest is at it. Returns whether it did.

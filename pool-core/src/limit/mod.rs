@@ -119,7 +119,7 @@ impl Ledger {
     pub(crate) fn count(&self, id: usize, event: Event) -> Option<usize> {
         let Some(account) = self.account(id) else {
             self.guests[event as usize].fetch_add(1, Relaxed);
-            return self.streak.is_busy(id).then_some(id);
+            return self.streak.is_busy::<()>(id).then_some(id);
         };
         account.count(event);
         None

@@ -11,7 +11,7 @@ use std::mem::MaybeUninit;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use crate::base::own::Own;
+use crate::base::own::{Own, fill_by_call, filled};
 use crate::cache::Cache;
 use crate::generation::shard::Entry;
 use crate::registry::Member;
@@ -32,6 +32,8 @@ use rules::Rules;
 ///
 /// Dropping the pool drops its objects, and waits for any that a collect on another thread is
 /// dropping. So no destructor runs afterwards, and none may wait for the thread that drops its pool.
+/// The drop does not wait where that could deadlock: in a cleanup hook, in a pin that is holding up a
+/// collect, or in an expiring object's destructor while another such drop is waiting.
 ///
 /// # Examples
 ///
@@ -144,21 +146,20 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     }
 
     /// Fills `out`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(always)]
     fn get_into(&self, out: &mut MaybeUninit<T>) {
         if !self.cache.get_into(out) {
-            Own::with(
-                self.get_cold(),
-                #[inline(always)]
-                |value| value.move_to(out),
-            );
+            fill_by_call(out, |out| self.get_cold(out));
         }
     }
 
+    /// Fills `out`.
     #[cold]
     #[inline(never)]
-    fn get_cold(&self) -> T {
-        (self.cache.get_cold(&self.rules, true)).unwrap_or_else(|| self.construct())
+    fn get_cold(&self, out: &mut MaybeUninit<T>) {
+        if !self.cache.get_cold_into(&self.rules, out, true) {
+            out.write(self.construct());
+        }
     }
 
     fn construct(&self) -> T {
@@ -247,12 +248,19 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn try_get(&self) -> Option<T> {
-        self.cache.get().or_else(|| self.try_get_cold())
+        let cold = |out: &mut _| self.try_get_cold(out);
+        // SAFETY: both steps say whether they have filled the place.
+        unsafe {
+            filled(
+                #[inline(always)]
+                |out| self.cache.get_into(out) || fill_by_call(out, cold),
+            )
+        }
     }
 
     #[inline(never)]
-    fn try_get_cold(&self) -> Option<T> {
-        self.cache.get_cold(&self.rules, true)
+    fn try_get_cold(&self, out: &mut MaybeUninit<T>) -> bool {
+        self.cache.get_cold_into(&self.rules, out, true)
     }
 
     /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with

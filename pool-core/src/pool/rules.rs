@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::Policy;
 use crate::base::sync::rarely;
 use crate::base::unwind;
-use crate::cache::Settings;
 use crate::limit::{Ledger, Limit, MAX_LIMIT};
 use crate::queue::slot::{WEIGHTLESS, Weight};
+use crate::store::Settings;
 
 const EXAMINE: Weight = Weight::MAX;
 

@@ -132,24 +132,20 @@ pub(crate) struct Claim<'a, T> {
 }
 
 impl<T> Claim<'_, T> {
-    /// Moves the object to `out`, which keeps a large one off other stack frames.
+    /// Moves the object to `out`, which keeps a large one off other stack frames. Returns its weight.
     #[inline(always)]
-    pub(crate) fn take_into(self, out: &mut MaybeUninit<T>) {
+    pub(crate) fn take_into(self, out: &mut MaybeUninit<T>) -> Weight {
+        let to = out.as_mut_ptr();
         // SAFETY: the slot is full, only this claim may touch it, and the tag is cleared below.
-        (self.slot.value)
-            .with_mut(|from| unsafe { copy::<T, false>(from.cast(), out.as_mut_ptr()) });
+        (self.slot.value).with_mut(|from| unsafe { copy::<T, false>(from.cast(), to) });
         // Release pairs with `Slot::is_empty`.
         self.slot.tag.store(EMPTY, Release);
+        self.weight
     }
 
-    /// As [`take_into`](Self::take_into), for a place that holds `None`. Returns the weight.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn take_as(self, out: &mut Option<T>) -> Weight {
-        debug_assert!(out.is_none());
-        let (mut value, weight) = (MaybeUninit::uninit(), self.weight);
-        self.take_into(&mut value);
-        // SAFETY: the object has just moved there. Not dropping the `None` keeps drop glue out of pins.
-        unsafe { std::ptr::write(out, Some(value.assume_init())) };
-        weight
+    /// Drops the object where it lies. Nothing may use the slot afterwards.
+    pub(crate) fn drop_object(self) {
+        // SAFETY: the slot is full, and only this claim may touch it.
+        (self.slot.value).with_mut(|value| unsafe { (*value).assume_init_drop() });
     }
 }

@@ -64,7 +64,7 @@ impl<S> Registry<S> {
 
     /// Ages every pool: victims are detached, and primaries become victims.
     ///
-    /// It swaps pointers for each pool in use, and touches no object. It allocates nothing and runs no
+    /// It swaps and clears a few pointers for each pool in use, and touches no object. It allocates nothing and runs no
     /// user code; drop the result once processors may pin again.
     ///
     /// # Safety

@@ -6,6 +6,7 @@
 //!
 //! - its own thread, when one of those destructors is dropping the pool;
 //! - a thread that `fork()` left behind;
+//! - anyone, while the scheduler says that this thread is holding others up;
 //! - anyone, if it is itself in an expiry and another such drop is waiting: the two could be waiting
 //!   for each other.
 
@@ -157,7 +158,7 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
         if in_expiry && WAITING_IN.swap(process, Relaxed) == process {
             return;
         }
-        while !self.is_finished() && self.process.load(Relaxed) == this_process() {
+        while !self.is_finished() && self.process.load(Relaxed) == this_process() && S::may_wait() {
             nap();
         }
         if in_expiry {
@@ -187,7 +188,7 @@ pub(super) fn drop_object<T, S: Scheduler>(
     panics: &mut Panics,
 ) {
     let weight = claim.weight;
-    panics.contain(|| _ = claim.take_as(&mut None));
+    panics.contain(|| claim.drop_object());
     ledger.release(weight);
     panics.contain(S::object_dropped);
 }

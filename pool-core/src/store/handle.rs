@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::expiry::{GenerationCell, drop_object};
-use super::{Store, pinned};
+use super::{Settings, Store, pinned};
 use crate::Scheduler;
 use crate::base::unwind::Panics;
 use crate::limit::Ledger;
@@ -32,20 +32,15 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
         unsafe { self.store.load(Acquire).as_ref() }
     }
 
-    /// `settings` gives the ledger and the minimum.
     #[inline(always)]
-    pub(crate) fn get_or_init(
-        &self,
-        settings: impl FnOnce() -> (Arc<Ledger>, usize),
-    ) -> &Store<T, S> {
+    pub(crate) fn get_or_init(&self, settings: &impl Settings) -> &Store<T, S> {
         self.get().unwrap_or_else(|| self.init(settings))
     }
 
     #[cold]
     #[inline(never)]
-    fn init(&self, settings: impl FnOnce() -> (Arc<Ledger>, usize)) -> &Store<T, S> {
-        let (ledger, min_idle) = settings();
-        let new = Box::into_raw(Box::new(Store::new(ledger, min_idle)));
+    fn init(&self, settings: &impl Settings) -> &Store<T, S> {
+        let new = Box::into_raw(Box::new(Store::new(settings)));
         if (self
             .store
             .compare_exchange(ptr::null_mut(), new, AcqRel, Acquire))
@@ -55,7 +50,7 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
             drop(unsafe { Box::from_raw(new) });
         }
         let store = self.get().expect("one thread has set it");
-        if store.ledger.name.is_some() {
+        if store.named {
             // SAFETY: a store stays in one place, and our drop removes it before freeing it.
             let join = |list: &mut List| unsafe { list.add(NonNull::from(store)) };
             pinned::<S, _>(|_| store.members.with(join));

@@ -9,6 +9,7 @@ pub(crate) mod reserve;
 mod shortcuts;
 mod spares;
 
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -16,6 +17,7 @@ use std::{iter, mem, ptr};
 
 use crate::Scheduler;
 use crate::base::lock::SpinLock;
+use crate::base::own::Own;
 use crate::base::sync::UnsafeCell;
 use crate::base::unwind;
 use crate::generation::{Generation, PrivateSlots};
@@ -32,6 +34,18 @@ pub(crate) use spares::Spares;
 
 /// Go's order holds for this many processors, however few cores there are.
 const LEAST_PRIVATE_SLOTS: usize = 8;
+
+/// What a store needs of its pool, when it is built on first use.
+pub(crate) trait Settings {
+    /// The number of stores that share the limit.
+    const STORES: usize = 1;
+
+    fn ledger(&self) -> Arc<Ledger>;
+
+    fn min_idle(&self) -> usize {
+        0
+    }
+}
 
 type Link<T, S> = Option<Arc<GenerationCell<T, S>>>;
 
@@ -50,6 +64,8 @@ pub(crate) struct Store<T, S> {
     private: PrivateSlots,
     /// Whether rotations apply to it.
     ages: bool,
+    /// Whether it stays in the registry when it is empty.
+    named: bool,
     reserve: Option<Arc<Reserve<T>>>,
     pub(crate) ledger: Arc<Ledger>,
     members: &'static Members,
@@ -59,13 +75,14 @@ pub(crate) struct Store<T, S> {
 unsafe impl<T: Send, S> Sync for Store<T, S> {}
 
 impl<T: Send + 'static, S: Scheduler> Store<T, S> {
-    fn new(ledger: Arc<Ledger>, min_idle: usize) -> Self {
+    fn new<P: Settings>(settings: &P) -> Self {
+        let (ledger, min_idle) = (settings.ledger(), settings.min_idle());
         let count = S::cores().max(LEAST_PRIVATE_SLOTS);
         // An object in a private slot is out of others' reach. So a minimum allows none, and a limit
         // only light ones: in both generations together, they take at most a quarter of it.
         let below = match ledger.limit.credit() {
             _ if min_idle > 0 => 0,
-            Some(limit) => limit / 8 / count + 1,
+            Some(limit) => limit / 8 / count / P::STORES + 1,
             None => Weight::MAX,
         };
         let ages = min_idle != usize::MAX;
@@ -78,6 +95,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
             shortcuts: SpinLock::new(Array::new(0)),
             private: PrivateSlots { count, below },
             ages,
+            named: ledger.name.is_some(),
             reserve: (ages && min_idle > 0).then(|| Arc::new(Reserve::new(min_idle))),
             ledger,
             members: S::registry().members(),
@@ -123,29 +141,36 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
 
     /// Moves an object that collects have left for the minimum to `out`, and returns its weight.
     #[inline(always)]
-    pub(crate) fn take_from_reserve(&self, pin: Pin<'_>, out: &mut Option<T>) -> Option<Weight> {
+    pub(crate) fn take_from_reserve(
+        &self,
+        pin: Pin<'_>,
+        out: &mut MaybeUninit<T>,
+    ) -> Option<Weight> {
         // SAFETY: no rotation overlaps a pin.
         (self.reserve.as_ref()?).take(pin, unsafe { self.expiring() }, out)
     }
 
-    /// Drops the object that has been idle longest, private slots aside, and returns its weight.
-    pub(crate) fn evict(&self) -> Option<Weight> {
-        let mut found = None;
-        let weight = pinned::<S, _>(|pin| {
+    /// Drops the object that has been idle longest, private slots aside. Returns whether there was one.
+    pub(crate) fn evict(&self) -> bool {
+        let mut value = MaybeUninit::uninit();
+        let Some(weight) = pinned::<S, _>(|pin| {
             // SAFETY: the rotation came after all use of the victim's heads.
             let claim = (self.victim(pin)).and_then(|it| unsafe { it.salvage_shared(0) });
             // SAFETY: every owner takes the scheduler's light barrier.
             let claim = claim.or_else(|| unsafe { self.primary(pin)?.search::<S>(0) });
-            Some(claim?.take_as(&mut found))
-        })?;
+            Some(claim?.take_into(&mut value))
+        }) else {
+            return false;
+        };
         self.ledger.release(weight);
-        self.refuse(found);
-        Some(weight)
+        // SAFETY: the object has just moved there.
+        self.refuse(unsafe { Own::in_filled(&mut value) });
+        true
     }
 
     /// Counts a refusal, and drops the object.
     #[cold]
-    pub(crate) fn refuse(&self, object: impl Sized) {
+    pub(crate) fn refuse(&self, object: Own<'_, T>) {
         self.count(Event::Refusal);
         unwind::guarded(|| drop(object));
     }
@@ -207,7 +232,7 @@ impl<T: Send + 'static, S: Scheduler> Member for Store<T, S> {
     }
 
     fn forget_shortcuts(&self) {
-        self.shortcuts.with(|array| array.clear());
+        self.shortcuts.with(Array::clear);
     }
 
     unsafe fn rotate(&self, expired: &mut Expired) -> bool {
@@ -231,6 +256,6 @@ impl<T: Send + 'static, S: Scheduler> Member for Store<T, S> {
             unsafe { expired.push(Arc::clone(expiring.insert(cell)) as _) };
         }
         expired.note_victim(victim.is_some());
-        victim.is_some() || self.ledger.name.is_some()
+        victim.is_some() || self.named
     }
 }

@@ -4,7 +4,7 @@
 //! is done, their generation stays *open* to gets. A move and a get's search both hold the reserve's
 //! lock, so there is no moment at which a get finds such an object in neither place.
 
-use std::mem;
+use std::mem::{self, MaybeUninit};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::expiry::GenerationCell;
@@ -48,7 +48,7 @@ impl<T> Reserve<T> {
         &self,
         _: Pin<'_>,
         mut expiring: impl Iterator<Item = &'a GenerationCell<T, S>>,
-        out: &mut Option<T>,
+        out: &mut MaybeUninit<T>,
     ) -> Option<Weight>
     where
         T: 'a,
@@ -58,7 +58,7 @@ impl<T> Reserve<T> {
             let claim = expiring.find_map(|cell| unsafe { cell.salvage_if_open() });
             // SAFETY: nobody pops at this chain's head, so there is nothing for a barrier to order.
             let claim = claim.or_else(|| unsafe { objects.pop_tail(|| true) });
-            Some(claim?.take_as(out))
+            Some(claim?.take_into(out))
         })
     }
 
@@ -69,11 +69,12 @@ impl<T> Reserve<T> {
             if objects.len() + self.in_victim.load(Relaxed) < self.min_idle {
                 // SAFETY: we hold the lock.
                 let vacancy = unsafe { objects.producer() }.room(ring)?;
-                let mut value = None;
                 // SAFETY: as above.
-                let weight = unsafe { cell.salvage_if_open() }.map(|it| it.take_as(&mut value));
-                if let Some((value, weight)) = value.zip(weight) {
-                    Own::with(value, |value| vacancy.fill(value, weight));
+                if let Some(claim) = unsafe { cell.salvage_if_open() } {
+                    let mut value = MaybeUninit::uninit();
+                    let weight = claim.take_into(&mut value);
+                    // SAFETY: the object has just moved there, and we leave it to the result.
+                    vacancy.fill(unsafe { Own::in_filled(&mut value) }, weight);
                     return Ok(true);
                 }
             }

@@ -45,6 +45,9 @@ impl<T> Shortcuts<T> {
 /// The memory behind [`Shortcuts`]. It fills whole cache lines, as every get and put reads it.
 pub(super) struct Array<T> {
     lines: Vec<Line<[AtomicPtr<Shard<T>>; PER_LINE]>>,
+    /// A bit for the lines that have an entry set, so that a rotation touches no others. Line `n` has
+    /// bit `n % 64`.
+    used: u64,
     /// The shorter one before it, which a pin may have been reading when it was replaced.
     older: Option<Box<Self>>,
 }
@@ -54,6 +57,7 @@ impl<T> Array<T> {
         let lines = (0..len.div_ceil(PER_LINE)).map(|_| Line(Default::default()));
         Self {
             lines: lines.collect(),
+            used: 0,
             older: None,
         }
     }
@@ -76,12 +80,17 @@ impl<T> Array<T> {
             (view.entries).store(self.lines.as_ptr().cast_mut().cast(), Release);
             view.len.store(self.lines.len() * PER_LINE, Release);
         }
+        self.used |= 1 << (line % 64);
         self.lines[line].0[id % PER_LINE].store(ptr::from_ref(shard).cast_mut(), Relaxed);
         Ok(())
     }
 
-    pub(super) fn clear(&self) {
-        let entries = self.lines.iter().flat_map(|line| &line.0);
-        entries.for_each(|entry| entry.store(ptr::null_mut(), Relaxed));
+    pub(super) fn clear(&mut self) {
+        while self.used != 0 {
+            let lines = self.lines.iter().skip(self.used.trailing_zeros() as usize);
+            let entries = lines.step_by(64).flat_map(|line| &line.0);
+            entries.for_each(|entry| entry.store(ptr::null_mut(), Relaxed));
+            self.used &= self.used - 1;
+        }
     }
 }

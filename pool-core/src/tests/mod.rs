@@ -5,6 +5,7 @@ mod models;
 #[cfg(not(ebbpool_loom))]
 mod parts;
 
+use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::base::own::Own;
@@ -23,9 +24,10 @@ fn heavy() -> bool {
 }
 
 fn value<T>(claim: Claim<'_, T>) -> T {
-    let mut out = None;
-    claim.take_as(&mut out);
-    out.unwrap()
+    let mut out = MaybeUninit::uninit();
+    claim.take_into(&mut out);
+    // SAFETY: the object has just moved there.
+    unsafe { out.assume_init() }
 }
 
 /// A dequeue or a chain. In these tests, only one thread pushes and pops.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use loom::thread;
 
 use super::{Queue, value};
-use crate::base::own::Own;
+use crate::base::own::{Own, filled};
 use crate::base::sync::AtomicUsize;
 use crate::base::table::{Block, Table};
 use crate::base::unwind::Panics;
@@ -356,12 +356,11 @@ fn the_minimum_is_never_out_of_reach() {
     model(3, || {
         let reserve = Arc::new(Reserve::new(2));
         let (cell, collector, drops) = expiring(Some(&reserve));
-        let mut found = [None, None];
-        for out in &mut found {
-            assert!(
-                pinned::<Fences, _>(|pin| reserve.take(pin, iter::once(&*cell), out)).is_some()
-            );
-        }
+        let take = |out: &mut _| {
+            pinned::<Fences, _>(|pin| reserve.take(pin, iter::once(&*cell), out)).is_some()
+        };
+        // SAFETY: it gives a weight only if it has filled the place.
+        let _found = [(); 2].map(|()| unsafe { filled(take) }.unwrap());
         collector.join().unwrap();
         assert_eq!(drops.load(Relaxed), 0);
     });

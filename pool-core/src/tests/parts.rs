@@ -111,6 +111,18 @@ fn each_stalled_thief_costs_a_ring_one_slot() {
     }
 }
 
+#[test]
+fn a_biased_owner_does_not_pop_what_a_stalled_thief_has_won() {
+    let dequeue = Dequeue::new(8, 0);
+    assert!(dequeue.push(1) && dequeue.push(2));
+    let claim = stalled_thief(&dequeue);
+    pop_undisturbed(&dequeue, 2 * FIRST_PATIENCE);
+    assert_eq!(
+        (dequeue.pop(), dequeue.pop(), value(claim)),
+        (Some(2), None, 1)
+    );
+}
+
 fn pop_undisturbed(queue: &impl Queue, times: u32) {
     for _ in 0..times {
         assert!(queue.push(0));

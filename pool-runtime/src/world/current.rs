@@ -120,6 +120,10 @@ pub(crate) fn is_pinned() -> bool {
     held().is_some_and(Processor::is_pinned)
 }
 
+pub(crate) fn is_holding_up_a_collect() -> bool {
+    held().is_some_and(|own| WORLD.is_stopper(own) || (own.is_pinned() && WORLD.is_stopping()))
+}
+
 /// Waits while the world is stopped.
 #[cfg(feature = "executor")]
 #[inline]

@@ -223,7 +223,6 @@ impl World {
     }
 
     /// Whether the world is stopped or stopping. A hint, which orders nothing.
-    #[cfg(feature = "executor")]
     #[inline]
     pub(super) fn is_stopping(&self) -> bool {
         self.gate.load(Relaxed) & STOP != 0
