@@ -97,12 +97,17 @@ pub fn crowd(runner: &Runner) -> Result<Report> {
             fastest,
         ]);
     }
-    // The control has the same load on the machine, and takes the slowest of as many threads.
-    let [_, crowded, private] = cases.map(|case| results.time(Ebbpool, case));
-    let what = "64 busy threads: the slowest one's CPU time over that with private hits";
+    // The control has the same load on the machine. Noise inflates its slowest thread too, which
+    // would flatter the ratio, so the medians must also meet it.
+    let target = |(name, thread)| {
+        let [_, crowded, private] = cases.map(|case| results.median(Ebbpool, case, name));
+        let what =
+            format!("64 busy threads: the {thread} one's CPU time over that with private hits");
+        Target::ratio(what, crowded, private, Bound::AtMost(2.0))
+    };
     Ok(Report {
         text: table.to_string(),
-        targets: vec![Target::ratio(what, crowded, private, Bound::AtMost(2.0))],
+        targets: [("ns", "slowest"), ("middle", "median")].map(target).into(),
         results,
     })
 }
