@@ -2,6 +2,7 @@
 
 #![cfg(all(feature = "executor", target_os = "linux"))]
 
+mod common;
 // Built into this program, so that the tests never run a stale or missing copy.
 #[path = "../examples/compress/main.rs"]
 #[allow(dead_code, reason = "`child` stands in for its `main`")]
@@ -60,7 +61,7 @@ impl Scratch {
     }
 
     fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env::current_exe().unwrap());
+        let mut command = common::this_program();
         command
             .args(["child", "--exact", "--ignored", "--nocapture", "--quiet"])
             .env(ARGUMENTS, arguments.join("\n"))

@@ -7,6 +7,7 @@ use std::{mem, thread};
 use ebbpool::Pool;
 use ebbpool::runtime::{self, Runtime, block_on};
 
+use crate::common::seccomp::refuse;
 use crate::common::{isolated, isolated_with, wait_until};
 use crate::scheduling::on_each_worker;
 use crate::{status, threads_named, with_workers};
@@ -119,45 +120,7 @@ fn the_pacer_started_by_a_pinned_worker_gets_every_core() {
 #[test]
 fn a_refusal_leaves_the_workers_running_unpinned() {
     isolated(|| {
-        refuse_setaffinity();
+        refuse(libc::SYS_sched_setaffinity, libc::EPERM);
         assert_eq!(on_each_worker(&pinned(2), 2, cores), [cores(), cores()]);
     });
-}
-
-/// Makes `sched_setaffinity` fail in this thread and those that it starts.
-fn refuse_setaffinity() {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, c_ulong};
-
-    let step = |code: u32, jf: u8, k: u32| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf,
-        k,
-    };
-    let mut steps = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(
-            BPF_JMP | BPF_JEQ | BPF_K,
-            1,
-            libc::SYS_sched_setaffinity as u32,
-        ),
-        step(
-            BPF_RET | BPF_K,
-            0,
-            libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,
-        ),
-        step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let program = libc::sock_fprog {
-        len: steps.len() as u16,
-        filter: steps.as_mut_ptr(),
-    };
-    let (on, unused): (c_ulong, c_ulong) = (1, 0);
-    // SAFETY: this option takes integers only.
-    let code = unsafe { libc::prctl(libc::PR_SET_NO_NEW_PRIVS, on, unused, unused, unused) };
-    assert_eq!(code, 0);
-    let mode = c_ulong::from(libc::SECCOMP_MODE_FILTER);
-    // SAFETY: `program` and its steps outlive the call, which copies them.
-    let code = unsafe { libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const program) };
-    assert_eq!(code, 0);
 }
