@@ -329,10 +329,8 @@ fn expiring(
     let (cell, drops) = (Cell::new(unlimited(), reserve.cloned()), Arc::default());
     for _ in 0..2 {
         // SAFETY: nobody takes the generation before the collector starts.
-        assert!(push_as_guest(
-            unsafe { cell.generation() },
-            Counted(Arc::clone(&drops))
-        ));
+        let generation = unsafe { cell.generation() };
+        assert!(push_as_guest(generation, Counted(Arc::clone(&drops))));
     }
     reserve.inspect(|_| cell.open());
     let detached = Arc::clone(&cell);
