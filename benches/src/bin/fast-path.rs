@@ -28,6 +28,12 @@ fn cycle(pairs: usize) {
     cycle_on(&PLAIN, pairs);
 }
 
+/// With no private slot, as on a busy thread beyond the first few.
+fn chained(pairs: usize) {
+    static POOL: Pool<Object<64>> = Pool::with_policy(Box::new_uninit, Policy::new().min_idle(1));
+    cycle_on(&POOL, pairs);
+}
+
 fn limited(pairs: usize) {
     cycle_on(&LIMITED, pairs);
 }
@@ -96,6 +102,7 @@ fn main() -> ExitCode {
     let work: Option<fn(usize)> = match arguments.next().as_deref() {
         Some("cycle") => Some(cycle),
         Some("lease") => Some(lease),
+        Some("chained") => Some(chained),
         Some("limited") => Some(limited),
         Some("burst") => Some(burst),
         Some("reset") => Some(|pairs| (0..pairs).for_each(|_| reset())),
@@ -105,7 +112,7 @@ fn main() -> ExitCode {
     };
     let pairs = arguments.next().and_then(|text| text.parse().ok());
     let (Some(work), Some(pairs)) = (black_box(work), pairs) else {
-        eprintln!("usage: fast-path cycle|lease|limited|burst|reset|filtered|buffer PAIRS");
+        eprintln!("usage: fast-path LOOP PAIRS, with a loop that .ci/fast-path names");
         return ExitCode::FAILURE;
     };
     // Reading it settles the barrier.
