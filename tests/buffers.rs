@@ -83,7 +83,10 @@ fn a_buffer_that_no_class_serves_does_not_crowd_out_the_rest() {
 #[test]
 fn an_absurd_size_is_a_clear_error() {
     let pool = BufferPool::new(usize::MAX);
-    for size in [usize::MAX, usize::MAX / 2 + 1, usize::MAX / 4] {
+    // A `Vec` refuses the first two. The allocator refuses the third, if addresses are that wide.
+    let unavailable = usize::try_from(1_u64 << 62).ok();
+    let too_large = [usize::MAX, usize::MAX / 2 + 1];
+    for size in too_large.into_iter().chain(unavailable) {
         let error = pool.lease(size).unwrap_err();
         assert_eq!(
             error.to_string(),
