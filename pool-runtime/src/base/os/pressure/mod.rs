@@ -3,7 +3,8 @@
 //! A limit or a use that is missing or malformed says nothing, and the others are still read.
 
 mod cgroup;
-#[cfg(test)]
+// Windows cannot give files the names that the mocks use.
+#[cfg(all(test, unix))]
 mod tests;
 
 use cgroup::{Cgroup, Version};
