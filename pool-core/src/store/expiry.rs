@@ -135,7 +135,10 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
         DEPTH.with(|depth| depth.set(depth.get() + 1));
         // If the scheduler refuses a pin, the generation may still be open, and is leaked.
         let mut closed = false;
-        panics.contain(|| closed = (before(), true).1);
+        panics.contain(|| {
+            before();
+            closed = true;
+        });
         // SAFETY: it is detached and closed, and we are its one claimant.
         if let Some(generation) = closed.then(|| unsafe { self.take() }).flatten() {
             generation.drain(|claim| {
