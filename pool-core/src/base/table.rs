@@ -130,21 +130,40 @@ impl<E> Table<E> {
         links.filter_map(|link| self.follow(link))
     }
 
-    /// The marked entries in cyclic order from the processor `from`.
-    pub(crate) fn marked(&self, from: usize) -> impl Iterator<Item = &E> {
-        let pass = move |wrapped: bool| {
-            self.blocks().flat_map(move |block| {
-                let (marks, before) = (block.marks.load(Relaxed), block.bits_before(from));
-                let mut marks = marks & if wrapped { before } else { !before };
-                iter::from_fn(move || {
-                    let link = block.lowest(marks)?;
-                    marks &= marks - 1;
-                    Some(link)
-                })
-            })
+    /// Tries `f` on each marked entry, in cyclic order from the processor `from`.
+    #[inline(always)]
+    pub(crate) fn find_marked<'a, R>(
+        &'a self,
+        from: usize,
+        mut f: impl FnMut(&'a E) -> Option<R>,
+    ) -> Option<R> {
+        let mut try_each = |block: &'a Block<E>, mut marks: u32| {
+            while let Some(link) = block.lowest(marks) {
+                // A mark orders nothing, so its entry may not be visible yet.
+                if let found @ Some(_) = self.follow(link).and_then(&mut f) {
+                    return found;
+                }
+                marks &= marks - 1;
+            }
+            None
         };
-        // A mark orders nothing, so its entry may not be visible yet.
-        (pass(false).chain(pass(true))).filter_map(|link| self.follow(link))
+        // The second pass goes only as far as the last mark that the first left out.
+        let mut left_out = 0;
+        for block in self.blocks() {
+            let marks = block.marks.load(Relaxed);
+            if marks != 0 {
+                let before = marks & block.bits_before(from);
+                if before != 0 {
+                    left_out = block.start + BLOCK;
+                }
+                if let found @ Some(_) = try_each(block, marks ^ before) {
+                    return found;
+                }
+            }
+        }
+        let mut wrapped = self.blocks().take_while(|block| block.start < left_out);
+        wrapped
+            .find_map(|block| try_each(block, block.marks.load(Relaxed) & block.bits_before(from)))
     }
 
     /// The next marked entry after that of `id`, in cyclic order, unless only that one is marked.

@@ -23,7 +23,7 @@ use crate::Scheduler;
 use crate::base::lock::SpinLock;
 use crate::base::own::Own;
 use crate::base::streak::Streak;
-use crate::base::sync::{AtomicBool, AtomicUsize, Patience};
+use crate::base::sync::{AtomicBool, AtomicUsize, Patience, rarely};
 use crate::base::table::{Place, Table};
 use crate::limit::Account;
 use crate::queue::chain::{Chain, Full, Ring};
@@ -132,12 +132,19 @@ impl<T> Generation<T> {
     #[inline(never)]
     pub(crate) unsafe fn search<S: Scheduler>(&self, from: usize) -> Option<Claim<'_, T>> {
         let mut wasted = 0;
-        let claim = self.shards.marked(from).find_map(|shard| {
-            // SAFETY: the caller's promise.
-            let claim = unsafe { shard.shared.pop_tail(S::heavy_barrier) };
-            wasted += u32::from(claim.is_none() && shard.is_swept());
-            claim
-        });
+        let claim = self.shards.find_marked(
+            from,
+            #[inline(always)]
+            |shard| {
+                if shard.shared.looks_empty() {
+                    wasted += u32::from(shard.is_swept());
+                    return None;
+                }
+                rarely();
+                // SAFETY: the caller's promise.
+                unsafe { shard.shared.pop_tail(S::heavy_barrier) }
+            },
+        );
         if wasted > TOLERATED_WASTE && self.sweep.runs_out(wasted) {
             self.sweep::<S>();
         }
@@ -200,7 +207,7 @@ impl<T> Generation<T> {
     /// Every push and pop at a head happens before this call.
     #[inline(never)]
     pub(crate) unsafe fn salvage_shared(&self, from: usize) -> Option<Claim<'_, T>> {
-        let claim = self.shards.marked(from).find_map(|shard| {
+        let claim = self.shards.find_marked(from, |shard| {
             // SAFETY: no owner pops any more, so there is nothing for a barrier to order.
             let claim = unsafe { shard.shared.pop_tail(|| true) };
             if claim.is_none() {

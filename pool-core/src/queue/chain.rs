@@ -107,6 +107,14 @@ impl<T> Chain<T> {
         self.dequeues().map(Dequeue::len).sum()
     }
 
+    /// A cheaper way to learn that a steal would find nothing, when that is likely.
+    #[inline(always)]
+    pub(crate) fn looks_empty(&self) -> bool {
+        let is_last_and_empty =
+            |ring: &Ring<T>| ring.next.load(Acquire).is_null() && ring.dequeue.is_drained();
+        self.follow(&self.tail).is_none_or(is_last_and_empty)
+    }
+
     /// See [`Dequeue::is_empty`].
     pub(crate) fn is_empty(&self) -> bool {
         self.dequeues().all(Dequeue::is_empty)

@@ -122,7 +122,7 @@ impl<T> Dequeue<T> {
         usize::try_from(span).map_or(0, |span| span.min(self.capacity()))
     }
 
-    /// Whether no index is in use, as the owner sees it.
+    /// Whether no index is in use. It is sure only for the owner, and a hint for anyone else.
     #[inline(always)]
     pub(super) fn is_drained(&self) -> bool {
         index(self.tail.0.load(Relaxed)) == self.owner.0.head.load(Relaxed)

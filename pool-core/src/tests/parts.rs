@@ -216,7 +216,11 @@ fn visits_in_cyclic_order(marked: &[usize]) {
     }
     assert_eq!((table.get(2), table.get(5000)), (None, None));
     for from in 0..4100 {
-        let visited = Vec::from_iter(table.marked(from).copied());
+        let mut visited = Vec::new();
+        table.find_marked(from, |&id| {
+            visited.push(id);
+            None::<()>
+        });
         let mut expected = marked.to_vec();
         expected.sort_by_key(|&id| (id < from, id));
         assert_eq!(visited, expected, "from {from}");
