@@ -14,6 +14,9 @@ pub fn describe() -> String {
     if let Some(megahertz) = field("cpu MHz").and_then(|text| text.parse::<f64>().ok()) {
         model += &format!(" at {:.1} GHz", megahertz / 1000.0);
     }
+    if let Some((family, number)) = field("cpu family").zip(field("model")) {
+        model += &format!(", family {family}, model {number}");
+    }
     let is_virtual = field("flags").is_some_and(|flags| flags.contains("hypervisor"));
     let unit = if is_virtual { "vCPUs" } else { "CPUs" };
     let cpus = thread::available_parallelism().map_or(1, usize::from);

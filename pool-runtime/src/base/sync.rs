@@ -13,7 +13,7 @@ mod imp {
 
     /// A store that this thread's next `SeqCst` load cannot overtake.
     #[inline(always)]
-    pub(crate) fn store_seq_cst(flag: &AtomicBool, value: bool) {
+    pub(crate) fn store_seq_cst(flag: &AtomicUsize, value: usize) {
         flag.store(value, std::sync::atomic::Ordering::SeqCst);
     }
 
@@ -69,7 +69,7 @@ mod imp {
     }
 
     /// loom gives a `SeqCst` access no more than acquire and release.
-    pub(crate) fn store_seq_cst(flag: &AtomicBool, value: bool) {
+    pub(crate) fn store_seq_cst(flag: &AtomicUsize, value: usize) {
         flag.store(value, Relaxed);
         fence(SeqCst);
     }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{array, iter, ptr};
 
-use crate::base::sync::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, BLOCK, const_fn};
+use crate::base::sync::{AtomicPtr, AtomicU64, AtomicUsize, BLOCK, const_fn};
 
 /// Set in a permit whose pins need a fence. It is the sign bit, which costs least to test.
 pub(super) const FENCED: usize = 1 << (usize::BITS - 1);
@@ -19,8 +19,9 @@ pub(super) const REVOKED: usize = usize::MAX;
 pub(crate) struct Processor {
     /// [`REVOKED`], or else the index, perhaps with [`FENCED`].
     pub(super) permit: AtomicUsize,
-    /// Set during a brief pin, which never nests: a flag spares the fast path a load.
-    pub(super) busy: AtomicBool,
+    /// 1 during a brief pin, which never nests: a flag spares the fast path a load. It is a whole word
+    /// because AMD's Zen 3 is slow at repeated stores to a single byte.
+    pub(super) busy: AtomicUsize,
     /// The number of live `ProcPin`s.
     pub(super) pins: AtomicUsize,
     /// Counts outermost `ProcPin`s, so that a collector can tell one long pin from several.
@@ -33,7 +34,7 @@ impl Processor {
         pub(super) fn new(id: usize) -> Self {
             Self {
                 permit: AtomicUsize::new(REVOKED),
-                busy: AtomicBool::new(false),
+                busy: AtomicUsize::new(0),
                 pins: AtomicUsize::new(0),
                 serial: AtomicUsize::new(0),
                 id,
@@ -54,7 +55,7 @@ impl Processor {
 
     /// Whether it is in a brief pin. Acquire pairs with the end of the last one.
     pub(super) fn is_busy(&self) -> bool {
-        self.busy.load(Acquire)
+        self.busy.load(Acquire) != 0
     }
 
     pub(super) fn revoke(&self) {
@@ -136,7 +137,7 @@ impl Processors {
 
     /// Frees a processor that the caller holds and has not pinned.
     pub(crate) fn give_up(&self, processor: &Processor) {
-        debug_assert!(!processor.is_pinned() && !processor.busy.load(Relaxed));
+        debug_assert!(!processor.is_pinned() && !processor.is_busy());
         processor.revoke();
         let block = self.blocks().nth(processor.id / BLOCK);
         let block = block.expect("the processor is from this table");

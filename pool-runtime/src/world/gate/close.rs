@@ -137,7 +137,7 @@ impl World {
     /// In a new child of `fork()`, made in a hold: forgets every thread but this one, which has `own`.
     pub(in crate::world) fn after_fork(&self, own: Option<&Processor>) {
         for processor in self.others(own) {
-            processor.busy.store(false, Relaxed);
+            processor.busy.store(0, Relaxed);
             processor.pins.store(0, Relaxed);
             self.processors.give_up(processor);
         }

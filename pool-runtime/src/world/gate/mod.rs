@@ -98,7 +98,7 @@ impl World {
     /// Either way the caller must [`leave`](Self::leave).
     #[inline(always)]
     pub(super) fn try_enter_fence_free(processor: &Processor) -> Option<usize> {
-        processor.busy.store(true, Relaxed); // P1
+        processor.busy.store(1, Relaxed); // P1
         compiler_fence(SeqCst); // P2
         let permit = processor.permit.load(Relaxed); // P3
         if permit & FENCED != 0 {
@@ -118,7 +118,7 @@ impl World {
         }
         // A `SeqCst` store and load pair with the closer's fences as a fence between them would, and
         // cost less: one `xchg` on x86-64, and no barrier instruction on AArch64.
-        store_seq_cst(&processor.busy, true); // P1, P2
+        store_seq_cst(&processor.busy, 1); // P1, P2
         let permit = processor.permit.load(SeqCst); // P3
         if permit == REVOKED {
             rarely();
@@ -132,7 +132,7 @@ impl World {
     pub(super) fn enter(&self, processor: &Processor, fence_free: bool) {
         let permit = processor.id() | if fence_free { 0 } else { FENCED };
         let pin = || {
-            processor.busy.store(true, Relaxed); // P1
+            processor.busy.store(1, Relaxed); // P1
             processor.permit.store(permit, Relaxed);
             fence(SeqCst); // P2. It also pairs with the fence in `revoke_permits`.
             let gate = self.gate.load(Acquire); // P3
@@ -150,7 +150,7 @@ impl World {
     /// Ends a brief pin.
     #[inline(always)]
     pub(super) fn leave(processor: &Processor) {
-        processor.busy.store(false, Release); // P4
+        processor.busy.store(0, Release); // P4
     }
 
     /// Adds a user pin, waiting for the gate if it is the first. `fence_free` is as for `enter`.
