@@ -71,7 +71,7 @@ fn release(expired: Option<ManuallyDrop<Expired>>) {
 }
 
 // SAFETY: a processor has one holder at a time, and the runtime's handshake orders each pin against
-// the stopped phase, where `rotate` runs. The barriers are the handshake's own.
+// the stopped phase, where `rotate` runs. The barriers and the flag of a pin are the handshake's own.
 unsafe impl Scheduler for Global {
     fn registry() -> &'static Registry<Self> {
         embed::register_cleanup_once(rotate);
@@ -97,6 +97,11 @@ unsafe impl Scheduler for Global {
 
     fn heavy_barrier() -> bool {
         embed::heavy_barrier()
+    }
+
+    #[inline]
+    fn processor_is_pinned(processor: usize) -> Option<bool> {
+        Some(embed::processor_is_pinned(processor))
     }
 
     fn cores() -> usize {

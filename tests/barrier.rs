@@ -190,8 +190,8 @@ mod refused {
     fn later_nothing_rotates_and_pools_keep_working() {
         let stderr = isolated_with(AUTO, || {
             let census = Census::default();
-            let pool = Pool::with_policy(census.maker(), Policy::new().max_idle(10));
-            // Long enough for this thread to bias its ring.
+            let pool = Pool::new(census.maker());
+            // Long enough for this thread to open its window.
             (0..5000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
             assert_eq!(stats().barrier, Barrier::Membarrier);
             refuse(libc::SYS_membarrier, libc::EPERM);
@@ -205,16 +205,10 @@ mod refused {
             thread::sleep(Duration::from_millis(300));
             assert_eq!((stats().manual_cycles, stats().timer_cycles), (0, 0));
 
-            // Neither a steal nor a reclaim of room goes ahead without its barrier.
-            let crew = Crew::new(1);
-            assert!(crew.on(0, || pool.try_get()).is_none());
+            // No steal goes ahead without its barrier, and the owner loses nothing.
+            assert!(Crew::new(1).on(0, || pool.try_get()).is_none());
             assert_eq!(iter::from_fn(|| pool.try_get()).count(), 10);
-            // Biased again, the ring leaves the credit of its objects with this thread.
-            (0..5000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
-            assert_eq!(iter::from_fn(|| pool.try_get()).count(), 10);
-            crew.on(0, || pool.put(census.make()));
-            assert_eq!(census.live(), 0);
-            assert_eq!(pool.prefill(20), 10);
+            assert_eq!(pool.prefill(20), 20);
         });
         let reports = |text: String| {
             text.lines()

@@ -96,8 +96,8 @@ fn objects_stay_reachable_when_processors_are_added() {
         let crew = Crew::new(300);
         for n in 0..300 {
             assert_eq!(crew.on(n, || pool.try_get()), Some(n + 1));
-            crew.on(n, || pool.put(1000 + n));
         }
+        (0..300).for_each(|n| crew.on(n, || pool.put(1000 + n)));
         assert_eq!(pool.try_get(), Some(0));
         for n in 0..300 {
             assert_eq!(crew.on(n, || pool.try_get()), Some(1000 + n));

@@ -42,14 +42,8 @@ struct Options {
 }
 
 impl Options {
-    fn allows_private(self, item: Item) -> bool {
-        let light = |weight, limit| weight <= limit / 8 / PRIVATE_SLOTS;
-        self.min_idle == 0
-            && match self.limit {
-                None => true,
-                Some(Limit::Objects(limit)) => light(1, limit),
-                Some(Limit::Bytes(limit)) => light(item.size.max(1), limit),
-            }
+    fn allows_private(self) -> bool {
+        self.min_idle == 0 && self.limit.is_none()
     }
 }
 
@@ -103,17 +97,20 @@ impl Model {
             Some(Limit::Objects(limit)) => self.idle() >= limit,
             Some(Limit::Bytes(limit)) => self.bytes() + item.size.max(1) > limit,
         };
-        if filtered || full {
-            self.stats.refusals += 1;
-            return;
-        }
+        let never_fits = match options.limit {
+            None => false,
+            Some(Limit::Objects(limit)) => limit == 0,
+            Some(Limit::Bytes(limit)) => item.size.max(1) > limit,
+        };
         let seated = &mut self.primary.seated;
-        if !seated.contains(&on) && seated.len() < PRIVATE_SLOTS {
+        if !(filtered || never_fits || seated.contains(&on)) && seated.len() < PRIVATE_SLOTS {
             seated.push(on);
         }
-        if !seated.contains(&on) {
+        if filtered || full {
+            self.stats.refusals += 1;
+        } else if !seated.contains(&on) {
             self.primary.guests.push_back(item);
-        } else if self.primary.private[on].is_none() && options.allows_private(item) {
+        } else if self.primary.private[on].is_none() && options.allows_private() {
             self.primary.private[on] = Some(item);
         } else {
             self.primary.shared[on].push_back(item);

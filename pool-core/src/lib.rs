@@ -16,25 +16,13 @@ compile_error!("ebbpool needs 64-bit atomics, which this target lacks");
 #[cfg(target_has_atomic = "64")]
 mod base;
 #[cfg(target_has_atomic = "64")]
-mod buffer;
-#[cfg(target_has_atomic = "64")]
 mod cache;
 #[cfg(target_has_atomic = "64")]
-mod generation;
-#[cfg(target_has_atomic = "64")]
-mod lease_traits;
-#[cfg(target_has_atomic = "64")]
-mod limit;
-#[cfg(target_has_atomic = "64")]
-mod pool;
+mod faces;
 #[cfg(target_has_atomic = "64")]
 mod queue;
 #[cfg(target_has_atomic = "64")]
-mod registry;
-#[cfg(target_has_atomic = "64")]
-mod scheduler;
-#[cfg(target_has_atomic = "64")]
-mod stats;
+mod shard;
 #[cfg(target_has_atomic = "64")]
 mod store;
 #[cfg(all(target_has_atomic = "64", test))]
@@ -42,9 +30,9 @@ mod tests;
 
 #[cfg(target_has_atomic = "64")]
 pub use {
-    buffer::{BufferLease, BufferPool, CapacityError, OwnedBufferLease},
-    pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool},
-    registry::{Expired, Registry},
-    scheduler::{Exclusive, Scheduler},
-    stats::Stats,
+    base::registry::{Registry, expired::Expired},
+    base::scheduler::{Exclusive, Scheduler},
+    base::stats::Stats,
+    faces::buffer::{BufferLease, BufferPool, CapacityError, OwnedBufferLease},
+    faces::pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool},
 };

@@ -24,7 +24,7 @@ pub use crate::pacer::trim::object_dropped;
 ///
 /// # Safety
 ///
-/// `f` must not call into this runtime, except for [`light_barrier`] and [`heavy_barrier`]. So it
+/// `f` must not call into this runtime, except for the barriers and [`processor_is_pinned`]. So it
 /// must not run unknown code, the global allocator included. It should also be short.
 #[inline(always)]
 pub unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
@@ -114,6 +114,16 @@ pub fn light_barrier() {
 #[must_use]
 pub fn heavy_barrier() -> bool {
     barrier::heavy()
+}
+
+/// Whether a thread is inside [`pinned`], or one of its variants, on the processor with this index. A
+/// [`ProcPin`](crate::ProcPin) does not count.
+///
+/// Each such pin begins with a [`light_barrier`]. So if this gives `false` after a [`heavy_barrier`],
+/// each pin of that processor has either ended or sees what was stored before the barrier.
+#[must_use]
+pub fn processor_is_pinned(processor: usize) -> bool {
+    WORLD.processors.is_busy(processor)
 }
 
 /// As [`register_cleanup`](crate::register_cleanup), unless this hook was registered here before.

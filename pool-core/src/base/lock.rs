@@ -1,5 +1,6 @@
 //! A lock for pins and rotations.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::sync::{AtomicBool, UnsafeCell, const_fn, yield_now};
@@ -22,26 +23,44 @@ impl<T> SpinLock<T> {
         }
     }
 
-    /// `f` must not unwind, or the lock stays held.
-    pub(crate) fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
-        let mut f = Some(f);
+    pub(crate) fn lock(&self) -> Guard<'_, T> {
         loop {
-            match self.try_with(|value| f.take().map(|f| f(value))) {
-                Some(Some(result)) => return result,
-                _ => yield_now(),
+            match self.try_lock() {
+                Some(guard) => return guard,
+                None => yield_now(),
             }
         }
     }
 
-    /// As [`with`](Self::with), unless the lock is held.
-    pub(crate) fn try_with<R>(&self, f: impl FnOnce(&mut T) -> R) -> Option<R> {
-        // Acquire pairs with the release below.
-        if (self.locked.compare_exchange(false, true, Acquire, Relaxed)).is_err() {
-            return None;
-        }
+    #[inline]
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
+        // Acquire pairs with the release in the guard's drop.
+        (self.locked.compare_exchange(false, true, Acquire, Relaxed)).ok()?;
+        Some(Guard(self, self.value.with_mut(|value| value)))
+    }
+}
+
+pub(crate) struct Guard<'a, T>(&'a SpinLock<T>, *mut T);
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
         // SAFETY: we hold the lock.
-        let result = self.value.with_mut(|value| f(unsafe { &mut *value }));
-        self.locked.store(false, Release);
-        Some(result)
+        unsafe { &*self.1 }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: we hold the lock.
+        unsafe { &mut *self.1 }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.locked.store(false, Release);
     }
 }

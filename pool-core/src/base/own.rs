@@ -29,35 +29,34 @@ impl<'a, T> Own<'a, T> {
         f(Own(&mut ManuallyDrop::new(value)))
     }
 
-    /// Gives up the object to `take`, which must move it out.
+    /// Gives up the object, which the caller must move out of its place within `'a`.
     #[inline(always)]
-    pub(crate) fn move_out<R>(self, take: impl FnOnce(*const T) -> R) -> R {
+    pub(crate) fn into_raw(self) -> *const T {
         let this = ManuallyDrop::new(self);
-        take(&raw const **this.0)
+        &raw const **this.0
     }
 
     /// Moves the object to the caller's registers, if it fits.
     #[inline(always)]
     pub(crate) fn into_inner(self) -> T {
         let mut value = MaybeUninit::uninit();
-        // SAFETY: `from` is an object to move.
-        self.move_out(|from| unsafe { copy::<T, false>(from, value.as_mut_ptr()) });
+        // SAFETY: it is an object to move.
+        unsafe { copy::<T, false>(self.into_raw(), value.as_mut_ptr()) };
         // SAFETY: it has just moved there.
         unsafe { value.assume_init() }
     }
 
-    /// Hands the object to a function that is not inlined. A small one is first moved, as a place whose
-    /// address escapes on one branch is kept in memory on all of them.
+    /// Readies the object for a function that is not inlined. A small one moves to `place`, as a place
+    /// whose address escapes on one branch is kept in memory on all of them.
     #[inline(always)]
-    pub(crate) fn spill<R>(self, f: impl FnOnce(Own<'_, T>) -> R) -> R {
-        if const { is_small::<T>() } {
-            let mut place = MaybeUninit::<T>::uninit();
-            // SAFETY: `from` is an object to move.
-            self.move_out(|from| unsafe { copy::<T, true>(from, place.as_mut_ptr()) });
-            // SAFETY: it has just moved there.
-            f(unsafe { Own::in_filled(&mut place) })
-        } else {
-            f(self)
+    pub(crate) fn spill(self, place: &'a mut MaybeUninit<T>) -> Self {
+        if const { !is_small::<T>() } {
+            return self;
+        }
+        // SAFETY: it is an object to move, and `place` then holds it.
+        unsafe {
+            copy::<T, true>(self.into_raw(), place.as_mut_ptr());
+            Self::in_filled(place)
         }
     }
 }

@@ -2,24 +2,24 @@
 
 #[cfg(not(all(test, ebbpool_loom)))]
 mod imp {
-    pub(crate) use std::sync::atomic::{
-        AtomicBool, AtomicIsize, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, fence,
-    };
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
     pub(crate) use std::thread::yield_now;
     pub(crate) use std::thread_local;
 
-    /// Slots in a chain's first dequeue.
-    pub(crate) const FIRST_DEQUEUE: usize = 8;
-    /// Processors in one block of a table.
-    pub(crate) const BLOCK: usize = 16;
-    /// The operations that must first pay for a heavy barrier. See [`Patience`](super::Patience).
+    /// Slots in a chain's first ring.
+    pub(crate) const FIRST_RING: usize = 8;
+    /// The slow operations that come before a first handshake.
     pub(crate) const FIRST_PATIENCE: u32 = 256;
+    /// The steals in a row after which a thief takes batches. Until then, its order is Go's.
+    pub(crate) const RUN_BEFORE_BATCHES: usize = 256;
+    /// A batch is copied twice, so its slots take at most this many bytes. Large objects get no batches.
+    pub(crate) const BATCH_BYTES: usize = 2048;
+    /// A shard's trips to the ledger for each doubling of its allowance.
+    pub(crate) const TRIPS_PER_RAISE: u64 = 64;
+    /// The times that a visitor looks at the owner's pin, straight after a heavy barrier.
+    pub(crate) const POLLS: u32 = 64;
 
-    /// Stands between two `SeqCst` loads, which need nothing more.
-    #[inline(always)]
-    pub(crate) fn between_seq_cst_loads() {}
-
-    /// Waits a little for user code on another thread.
+    /// Waits a little for another thread.
     pub(crate) fn nap() {
         std::thread::sleep(std::time::Duration::from_micros(200));
     }
@@ -53,19 +53,15 @@ mod imp {
 #[cfg(all(test, ebbpool_loom))]
 mod imp {
     pub(crate) use loom::cell::UnsafeCell;
-    pub(crate) use loom::sync::atomic::{
-        AtomicBool, AtomicIsize, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, fence,
-    };
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
     pub(crate) use loom::thread::{yield_now, yield_now as nap};
 
-    pub(crate) const FIRST_DEQUEUE: usize = 2;
-    pub(crate) const BLOCK: usize = 2;
+    pub(crate) const FIRST_RING: usize = 4;
     pub(crate) const FIRST_PATIENCE: u32 = 1;
-
-    /// loom takes `SeqCst` accesses for acquire and release, but does order `SeqCst` fences.
-    pub(crate) fn between_seq_cst_loads() {
-        fence(std::sync::atomic::Ordering::SeqCst);
-    }
+    pub(crate) const RUN_BEFORE_BATCHES: usize = 0;
+    pub(crate) const BATCH_BYTES: usize = 2 * size_of::<(AtomicUsize, UnsafeCell<usize>)>();
+    pub(crate) const TRIPS_PER_RAISE: u64 = 1;
+    pub(crate) const POLLS: u32 = 1;
 
     macro_rules! const_fn {
         ($($item:tt)*) => { $($item)* };
@@ -79,53 +75,9 @@ mod imp {
     pub(crate) use {const_fn, per_thread as thread_local};
 }
 
-use std::sync::atomic::Ordering::Relaxed;
-
 pub(crate) use imp::*;
-
-/// Keeps a value off its neighbours' cache lines.
-#[repr(align(64))]
-pub(crate) struct Line<T>(pub(crate) T);
 
 /// Tells the optimiser that the branch which calls it is rare.
 #[cold]
 #[inline]
 pub(crate) fn rarely() {}
-
-/// Rations a step that leads to a heavy barrier. The step is due after a number of cheap operations
-/// that doubles each time, up to a number beside which a barrier costs nothing.
-///
-/// Threads that race on it only make it a little lax.
-pub(crate) struct Patience {
-    count: AtomicU32,
-    due: AtomicU32,
-}
-
-impl Patience {
-    const MOST: u32 = 1 << 16;
-
-    pub(crate) fn new() -> Self {
-        Self {
-            count: AtomicU32::new(0),
-            due: AtomicU32::new(FIRST_PATIENCE),
-        }
-    }
-
-    /// Counts `operations`, and returns whether the step is due.
-    #[inline]
-    pub(crate) fn runs_out(&self, operations: u32) -> bool {
-        let count = self.count.load(Relaxed).saturating_add(operations);
-        let due = self.due.load(Relaxed);
-        if count >= due {
-            self.due.store((due * 2).min(Self::MOST), Relaxed);
-        }
-        self.count
-            .store(if count < due { count } else { 0 }, Relaxed);
-        count >= due
-    }
-
-    #[inline]
-    pub(crate) fn start_over(&self) {
-        self.count.store(0, Relaxed);
-    }
-}

@@ -1,55 +1,65 @@
-//! A dequeue that grows: a doubly linked list of rings, each twice the size of the one before.
+//! A dequeue that grows: a doubly linked list of rings, each at least twice the size of the last.
 //!
-//! A ring is added only when the newest is full. The owner pushes to the newest only, so an older one
-//! that is empty stays empty, and is unlinked. It is freed with the chain, when no thief can be
-//! looking at it. The unlinked rings together are smaller than the newest one.
+//! The owner pushes only to the newest ring. So an older one that is empty stays empty, and is
+//! unlinked. It is freed with the chain, when no thief can be looking at it. The unlinked rings
+//! together are smaller than the newest one.
 
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{iter, ptr};
 
-use super::dequeue::{self, Dequeue, MAX_CAPACITY, Steal, Vacancy};
-use super::slot::Claim;
-use crate::base::sync::{AtomicPtr, FIRST_DEQUEUE};
+use super::dequeue::{Dequeue, Loot, MAX_CAPACITY, Retry, Tail, Top};
+use super::slot::{Claim, Slot, Weight};
+use crate::base::own::Own;
+use crate::base::sync::{AtomicPtr, FIRST_RING};
 
 /// One link. Each pointer to a ring is published with a release, and followed with an acquire.
+#[repr(align(64))]
 pub(crate) struct Ring<T> {
     dequeue: Dequeue<T>,
+    /// The ring's head, except while it is the newest: the chain keeps that one.
+    top: Top<T>,
     /// The newer ring. The owner sets it once, after its last push to this one.
     next: AtomicPtr<Ring<T>>,
-    /// The older ring. Cleared by whoever unlinks that.
+    /// The older ring. Whoever unlinks that clears it.
     prev: AtomicPtr<Ring<T>>,
 }
 
 impl<T> Ring<T> {
-    pub(crate) fn new(capacity: usize, start: u32) -> Box<Self> {
+    pub(crate) fn new(capacity: usize) -> Box<Self> {
         Box::new(Self {
-            dequeue: Dequeue::new(capacity, start),
-            next: AtomicPtr::new(ptr::null_mut()),
-            prev: AtomicPtr::new(ptr::null_mut()),
+            dequeue: Dequeue::new(capacity),
+            top: AtomicPtr::default(),
+            next: AtomicPtr::default(),
+            prev: AtomicPtr::default(),
         })
     }
 }
 
-/// A chain is full, and needs a ring of this capacity.
+/// A chain needs a ring of this capacity. A pin may not allocate, so the caller brings one next time.
 pub(crate) struct Full(pub(crate) usize);
 
+/// `top` comes last, so that a shard can have it on another cache line than the links.
+#[repr(C)]
 pub(crate) struct Chain<T> {
-    /// The ring to push to. Only the owner uses it.
-    head: AtomicPtr<Ring<T>>,
-    /// The ring to steal from. Anyone moves it, forwards only.
-    tail: AtomicPtr<Ring<T>>,
     /// The first ring ever linked. All are freed from here.
     first: AtomicPtr<Ring<T>>,
+    /// The ring to steal from. Anyone moves it, forwards only.
+    oldest: AtomicPtr<Ring<T>>,
+    /// The ring to push to. Only the owner uses it.
+    newest: AtomicPtr<Ring<T>>,
+    /// The head of the newest ring. It is null before the first ring, and while one is being added.
+    top: Top<T>,
     _owns: PhantomData<Box<Ring<T>>>,
 }
 
 impl<T> Chain<T> {
     pub(crate) fn new() -> Self {
         Self {
-            head: AtomicPtr::new(ptr::null_mut()),
-            tail: AtomicPtr::new(ptr::null_mut()),
-            first: AtomicPtr::new(ptr::null_mut()),
+            first: AtomicPtr::default(),
+            oldest: AtomicPtr::default(),
+            newest: AtomicPtr::default(),
+            top: AtomicPtr::default(),
             _owns: PhantomData,
         }
     }
@@ -61,9 +71,20 @@ impl<T> Chain<T> {
     }
 
     /// Oldest first.
-    fn dequeues(&self) -> impl Iterator<Item = &Dequeue<T>> {
-        iter::successors(self.follow(&self.tail), |ring| self.follow(&ring.next))
-            .map(|ring| &ring.dequeue)
+    fn rings(&self) -> impl Iterator<Item = &Ring<T>> {
+        iter::successors(self.follow(&self.oldest), |ring| self.follow(&ring.next))
+    }
+
+    /// The head of `ring`, for a thread that may race with [`Producer::grow`].
+    #[inline]
+    fn top_of(&self, ring: &Ring<T>) -> *mut Slot<T> {
+        // `grow` clears `top`, links the new ring, and then sets `top`. So a value that is not null is
+        // not of an older ring, and is of a newer one only if `next` is set by now.
+        let top = self.top.load(Acquire);
+        if top.is_null() || self.follow(&ring.next).is_some() {
+            return ring.top.load(Acquire);
+        }
+        top
     }
 
     /// # Safety
@@ -74,28 +95,46 @@ impl<T> Chain<T> {
         Producer(self)
     }
 
-    /// Claims the oldest object.
+    /// If it is `true`, a steal would find nothing. It is cheap, and does not disturb the owner.
+    #[inline(always)]
+    pub(crate) fn looks_empty(&self) -> bool {
+        let is_last = |ring: &Ring<T>| self.follow(&ring.next).is_none();
+        (self.follow(&self.oldest)).is_none_or(|ring| is_last(ring) && ring.dequeue.looks_empty())
+    }
+
+    /// Claims the oldest objects, up to `most`.
+    ///
+    /// Before each attempt on the newest ring it calls `withheld`, which says how many of the newest
+    /// objects to leave alone, or `None` to give up.
     ///
     /// # Safety
     ///
-    /// As for [`Dequeue::pop_tail`].
-    #[inline(always)]
-    pub(crate) unsafe fn pop_tail(&self, heavy: impl Fn() -> bool + Copy) -> Option<Claim<'_, T>> {
-        let mut link = self.tail.load(Acquire);
+    /// Each [`Producer::pop_unchecked`] must happen before `withheld` returns, or take a withheld
+    /// object, or come after a [`Producer::fail_steals`] that `withheld` did not come after.
+    #[inline]
+    pub(crate) unsafe fn steal(
+        &self,
+        most: usize,
+        withheld: impl Fn() -> Option<usize>,
+    ) -> Option<Loot<'_, T>> {
+        let mut link = self.oldest.load(Acquire);
         loop {
             // SAFETY: as in `follow`.
             let ring = unsafe { link.as_ref() }?;
             // Read `next` first: only if it was already set does empty mean empty for good.
             let next = ring.next.load(Acquire);
-            // SAFETY: the caller's promise.
-            match unsafe { ring.dequeue.pop_tail(heavy) } {
-                Steal::Taken(claim) => return Some(claim),
-                Steal::Barred => return None,
-                Steal::Empty => {}
+            let tail = ring.dequeue.tail();
+            let withheld = if next.is_null() { withheld()? } else { 0 };
+            // SAFETY: `top` is read after `tail`. The caller vouches for the newest ring, and each pop
+            // from an older one is an exchange.
+            match unsafe { ring.dequeue.steal(tail, self.top_of(ring), withheld, most) } {
+                Ok(Some(loot)) => return Some(loot),
+                Ok(None) => {}
+                Err(Retry) => continue,
             }
             // SAFETY: as in `follow`.
             let newer = unsafe { next.as_ref() }?;
-            if (self.tail.compare_exchange(link, next, Release, Relaxed)).is_ok() {
+            if (self.oldest.compare_exchange(link, next, Release, Relaxed)).is_ok() {
                 newer.prev.store(ptr::null_mut(), Relaxed);
             }
             link = next;
@@ -104,35 +143,12 @@ impl<T> Chain<T> {
 
     /// The number of objects: exact at rest, an estimate in use.
     pub(crate) fn len(&self) -> usize {
-        self.dequeues().map(Dequeue::len).sum()
+        (self.rings().map(|ring| ring.dequeue.len(self.top_of(ring)))).sum()
     }
 
-    /// A cheaper way to learn that a steal would find nothing, when that is likely.
-    #[inline(always)]
-    pub(crate) fn looks_empty(&self) -> bool {
-        let is_last_and_empty =
-            |ring: &Ring<T>| ring.next.load(Acquire).is_null() && ring.dequeue.is_drained();
-        self.follow(&self.tail).is_none_or(is_last_and_empty)
-    }
-
-    /// See [`Dequeue::is_empty`].
-    pub(crate) fn is_empty(&self) -> bool {
-        self.dequeues().all(Dequeue::is_empty)
-    }
-
-    /// See [`Dequeue::revoke_bias`].
-    pub(crate) fn revoke_bias(&self) {
-        self.dequeues().for_each(Dequeue::revoke_bias);
-    }
-
-    /// Claims every object.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Dequeue::drain`].
-    pub(crate) unsafe fn drain(&self) -> impl Iterator<Item = Claim<'_, T>> {
-        // SAFETY: the caller's promise.
-        (self.dequeues()).flat_map(|dequeue| unsafe { dequeue.drain() })
+    /// Each slot that holds an object, oldest first: exact at rest, an estimate in use.
+    pub(crate) fn full_slots(&self) -> impl Iterator<Item = &Slot<T>> {
+        (self.rings()).flat_map(|ring| ring.dequeue.full_slots(self.top_of(ring)))
     }
 }
 
@@ -150,63 +166,168 @@ impl<T> Drop for Chain<T> {
 /// The owner's end of a chain.
 pub(crate) struct Producer<'a, T>(&'a Chain<T>);
 
-impl<'a, T> Producer<'a, T> {
-    /// The owner's end of the newest ring.
+impl<T> Producer<'_, T> {
+    /// The slot that the next push fills.
     #[inline(always)]
-    pub(crate) fn newest(self) -> Option<dequeue::Producer<'a, T>> {
-        // SAFETY: the chain's producer is the producer of its rings, and is used up here.
-        Some(unsafe { self.0.follow(&self.0.head)?.dequeue.producer() })
+    pub(crate) fn top(&self) -> *mut Slot<T> {
+        self.0.top.load(Relaxed)
     }
 
-    /// Room for a push. If the newest ring is full, it adds `spare`, if that has the right capacity.
-    pub(crate) fn room(self, spare: &mut Option<Box<Ring<T>>>) -> Result<Vacancy<'a, T>, Full> {
+    /// Finds at least one empty slot at the head, and at most `most`. It adds `spare` if the newest
+    /// ring is full, or too small to take `batch` objects with ease.
+    #[inline(always)]
+    pub(crate) fn room(
+        &mut self,
+        batch: usize,
+        most: usize,
+        spare: &mut Option<Box<Ring<T>>>,
+    ) -> Result<Room<'_, T>, Full> {
         let chain = self.0;
         loop {
-            let newest = chain.follow(&chain.head);
-            let producer = || Producer(chain).newest();
-            if producer().is_some_and(dequeue::Producer::make_room) {
-                if let Some(vacancy) = producer().and_then(dequeue::Producer::vacancy) {
-                    return Ok(vacancy);
-                }
+            let newest = chain.follow(&chain.newest).map(|ring| &ring.dequeue);
+            let capacity = newest.map_or(0, Dequeue::capacity);
+            let least = (2 * batch).next_power_of_two().min(MAX_CAPACITY);
+            let usable = newest.filter(|_| capacity >= least);
+            if let slots @ 1.. = usable.map_or(0, |it| it.room(&chain.top, most)) {
+                // SAFETY: the dequeue has just counted them.
+                return Ok(unsafe { self.known_room(self.top(), slots) });
             }
-            let capacity = newest.map_or(FIRST_DEQUEUE, |ring| {
-                (ring.dequeue.capacity() * 2).min(MAX_CAPACITY)
-            });
-            let ring = spare.take_if(|ring| ring.dequeue.capacity() == capacity);
-            let ring = ring.ok_or(Full(capacity))?;
-            ring.prev.store(chain.head.load(Relaxed), Relaxed);
-            let ring = Box::into_raw(ring);
-            if let Some(older) = newest {
-                older.next.store(ring, Release);
-            } else {
-                chain.first.store(ring, Relaxed);
-                chain.tail.store(ring, Release);
-            }
-            chain.head.store(ring, Relaxed);
+            let wanted = (2 * capacity).max(least).clamp(FIRST_RING, MAX_CAPACITY);
+            let ring = spare.take_if(|ring| ring.dequeue.capacity() >= wanted);
+            self.grow(ring.ok_or(Full(wanted))?);
         }
     }
 
-    /// Claims the newest object.
+    /// # Safety
+    ///
+    /// `next` is [`top`](Self::top). So many slots from there on lie within a room that
+    /// [`room`](Self::room) found, or were emptied by pops just below it.
     #[inline(always)]
-    pub(crate) fn pop(self, light: impl Fn() + Copy) -> Option<Claim<'a, T>> {
-        let newest = self.0.follow(&self.0.head)?;
-        if newest.dequeue.is_drained() && newest.prev.load(Relaxed).is_null() {
-            return None;
-        }
-        self.pop_back_from(newest, light)
+    pub(crate) unsafe fn known_room(&mut self, next: *mut Slot<T>, slots: usize) -> Room<'_, T> {
+        let (top, end) = (&self.0.top, next.wrapping_add(slots));
+        Room { top, next, end }
     }
 
-    #[inline(never)]
-    fn pop_back_from(self, newest: &'a Ring<T>, light: impl Fn() + Copy) -> Option<Claim<'a, T>> {
-        let chain = self.0;
-        let mut rings = iter::successors(Some(newest), |ring| chain.follow(&ring.prev));
-        // SAFETY: as in `newest`, one ring at a time.
-        let claim = rings.find_map(|ring| unsafe { ring.dequeue.producer() }.pop(light));
-        if claim.is_none() && !newest.prev.load(Relaxed).is_null() {
-            // Every older ring is empty for good. A thief cannot move the tail past the newest.
-            newest.prev.store(ptr::null_mut(), Relaxed);
-            chain.tail.store(chain.head.load(Relaxed), Release);
+    /// The order of the stores is what [`Chain::top_of`] relies on.
+    #[cold]
+    fn grow(&mut self, ring: Box<Ring<T>>) {
+        let (chain, link) = (self.0, Box::into_raw(ring));
+        // SAFETY: the chain frees it only when it is dropped.
+        let ring = unsafe { &*link };
+        ring.top.store(ring.dequeue.pointer(0), Relaxed);
+        ring.prev.store(chain.newest.load(Relaxed), Relaxed);
+        if let Some(older) = chain.follow(&chain.newest) {
+            older.top.store(self.top(), Release);
+            chain.top.store(ptr::null_mut(), Release);
+            older.next.store(link, Release);
+        } else {
+            chain.first.store(link, Relaxed);
+            chain.oldest.store(link, Release);
         }
-        claim
+        chain.newest.store(link, Relaxed);
+        chain.top.store(ring.dequeue.pointer(0), Release);
+    }
+
+    /// Claims the newest object, and says whether no thief has come since the last pop.
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<(Claim<'_, T>, bool)> {
+        let chain = self.0;
+        let newest = chain.follow(&chain.newest)?;
+        let (mut ring, mut top) = (newest, &chain.top);
+        loop {
+            // SAFETY: the chain's producer owns each of its rings.
+            if let popped @ Some(_) = unsafe { ring.dequeue.pop(top) } {
+                return popped;
+            }
+            let Some(older) = chain.follow(&ring.prev) else {
+                break;
+            };
+            (ring, top) = (older, &older.top);
+        }
+        // Every older ring is empty for good. A thief cannot move `oldest` past the newest.
+        newest.prev.store(ptr::null_mut(), Relaxed);
+        chain.oldest.store(chain.newest.load(Relaxed), Release);
+        None
+    }
+
+    /// Claims the object below `top`, with no exchange.
+    ///
+    /// # Safety
+    ///
+    /// `top` is [`top`](Self::top). The slot below it holds an object, which no thief can claim.
+    #[inline(always)]
+    pub(crate) unsafe fn pop_unchecked(&mut self, top: *mut Slot<T>) -> Claim<'_, T> {
+        let newest = top.wrapping_sub(1);
+        self.0.top.store(newest, Release);
+        // SAFETY: the caller's promise.
+        unsafe { (*newest).claim() }
+    }
+
+    /// Up to `most` full slots that lie in a row just below the head, and the tail word at which that
+    /// was so.
+    pub(crate) fn below(&self, most: usize) -> Option<(&[Slot<T>], Tail)> {
+        let dequeue = &self.0.follow(&self.0.newest)?.dequeue;
+        let tail = dequeue.tail();
+        Some((dequeue.below(tail, self.top(), most), tail))
+    }
+
+    /// Makes each steal from the newest ring that is in progress fail. Returns `false` if one has
+    /// succeeded since `tail` was read.
+    pub(crate) fn fail_steals(&self, tail: Tail) -> bool {
+        (self.0.follow(&self.0.newest)).is_some_and(|ring| ring.dequeue.fail_steals(tail))
+    }
+}
+
+/// Empty slots at the head of a chain. Each push is visible to thieves at once.
+pub(crate) struct Room<'a, T> {
+    top: &'a Top<T>,
+    next: *mut Slot<T>,
+    pub(crate) end: *mut Slot<T>,
+}
+
+impl<T> Room<'_, T> {
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        (self.end.addr() - self.next.addr()) / size_of::<Slot<T>>()
+    }
+
+    /// Pushes a copy of the bytes at `from`. Panics if the room is used up.
+    ///
+    /// # Safety
+    ///
+    /// `from` is an object that nothing else will use or drop, if this chain's copy is ever claimed.
+    #[inline(always)]
+    unsafe fn push_from(&mut self, from: *const T, weight: Weight) {
+        assert!(self.next != self.end);
+        // SAFETY: the slot is empty, and the room borrows the one producer.
+        unsafe { (*self.next).fill(from, weight) };
+        self.next = self.next.wrapping_add(1);
+        self.top.store(self.next, Release);
+    }
+
+    #[inline(always)]
+    pub(crate) fn push(&mut self, value: Own<'_, T>, weight: Weight) {
+        // SAFETY: `value` gives its object up.
+        unsafe { self.push_from(value.into_raw(), weight) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn push_claim(&mut self, claim: Claim<'_, T>) {
+        // SAFETY: the claim gives its object up.
+        (claim.slot).with_object(|from| unsafe { self.push_from(from, claim.weight) });
+        claim.finish();
+    }
+
+    /// Pushes a copy of the object in `slot`, if there is one.
+    ///
+    /// # Safety
+    ///
+    /// The slot's fill happens before this call, and nobody fills it again. At most one of the two
+    /// copies is ever claimed.
+    pub(crate) unsafe fn push_copy(&mut self, slot: &Slot<T>) {
+        if let Some(weight) = slot.weight() {
+            // SAFETY: the caller's promise.
+            slot.with_object(|from| unsafe { self.push_from(from, weight) });
+        }
     }
 }

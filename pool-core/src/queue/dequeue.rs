@@ -1,350 +1,295 @@
-//! A fixed ring. Its owner pushes and pops at the head; anyone pops at the tail.
+//! A fixed ring. Its owner pushes and pops at the head, and thieves take from the tail.
 //!
-//! Head and tail are 32-bit indices that wrap. A push is plain stores. A thief claims an index by
-//! advancing the tail, reads its slot, and only then clears the tag, which hands the slot back. If the
-//! owner comes round to it sooner, it passes over the slot and leaves a *hole*: an index with no
-//! object, which whoever wins it throws away. So a stalled thief costs the ring one slot.
+//! The head is a pointer, `top`, to the slot that the next push fills. The caller keeps it, so that
+//! it can lie beside the owner's other data. The tail is a 64-bit word: its low bits are the index
+//! of the oldest slot, and the rest is a version.
 //!
-//! An owner's pop must not take the index that a thief is taking. How it makes sure depends on the
-//! mode, which lives in the tail word:
+//! | To | Do |
+//! |---|---|
+//! | push | Fill the slot, then raise `top`. |
+//! | steal | Read the tail word, then `top`. Advance the word by an exchange. Read the slots, and clear their tags. |
+//! | pop | Lower `top`, then raise the word's version by an exchange. |
 //!
-//! | Mode | Owner | Thief |
-//! |---|---|---|
-//! | `SHARED` | lowers the head, **fences**, reads the tail; races for the last index | reads tail, then head; advances the tail |
-//! | `BIASED` | lowers the head, takes the light barrier, sees that the mode stands | sets `REVOKING` |
-//! | `REVOKING` | sets `SHARED` | takes the heavy barrier, sets `SHARED` |
+//! # Proof that no slot is claimed twice
 //!
-//! A dequeue starts shared. The owner biases it after a run of pops that no thief disturbed.
+//! 1. The exchanges have one order, and each changes the word. So a steal succeeds only if no other
+//!    steal or pop has finished since it read the word.
+//! 2. A pop lowers `top` before its exchange, so a steal that comes later sees the lower `top`.
+//! 3. A steal that comes earlier may have read the higher `top`, and taken the same slot. The pop's
+//!    exchange then fails, and the new word shows it that nothing is left.
 //!
-//! # Proof that no index is claimed twice
+//! # Holes
 //!
-//! 1. *Shared* is Chase and Lev's deque. The owner's fence and the thief's `SeqCst` loads have a
-//!    total order. So the thief sees the lowered head, or the owner sees the tail that the thief saw.
-//!    They then want the same index only if it is the last, and one exchange on the tail decides.
-//! 2. *Biasing* changes the tail word's version, so each steal in flight fails. No steal starts until
-//!    the mode is shared again, so the owner knows the tail exactly.
-//! 3. *Revoking.* The light and heavy barriers pair. So a pop sees `REVOKING` and follows step 1, or
-//!    its lowered head is visible to whoever sets `SHARED`, and through that store to every thief.
-//! 4. *Sparing the head.* The tag of index `i + 1` is set after `i` is pushed, and cleared before the
-//!    owner lowers the head to `i`. So in steps 1 and 3, seeing it set is as good as seeing the head
-//!    above `i`. The tag of an earlier lap has the other parity, or was passed over.
+//! A thief can be preempted between its exchange and its read. If the owner comes round to that slot
+//! meanwhile, it bars the slot and moves past it. That leaves a *hole*: a position between tail and
+//! head with no object, which whoever claims it throws away. Without holes, a nearly empty ring would
+//! count as full, and its chain would keep doubling.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use super::slot::{Claim, Slot, Weight};
-use crate::base::own::Own;
-use crate::base::sync::{self, AtomicU32, AtomicU64, Line, Patience, fence, rarely};
+use super::slot::{Claim, Slot};
+use crate::base::sync::{AtomicPtr, AtomicU64, AtomicUsize};
 
-/// The most slots in a dequeue: few enough for wrapped indices to compare correctly.
-pub(crate) const MAX_CAPACITY: usize = 1 << 30;
-/// The most slots that the owner checks ahead of its pushes.
-const LOOKAHEAD: u32 = 128;
+/// The most slots in a dequeue, which leaves the version 34 bits.
+pub(super) const MAX_CAPACITY: usize = 1 << 30;
+/// Slots that stay free. One tells a full ring from an empty one. The other does the same while a pop
+/// that is about to fail has `top` one below the tail.
+const SPARE: usize = 2;
 
-// The tail word, from its lowest bit: the mode (2 bits), the index (32), the version (30). The index
-// carries into the version, so a word does not recur when the index wraps.
-const MODE: u64 = 0b11;
-const SHARED: u64 = 0;
-const BIASED: u64 = 1;
-const REVOKING: u64 = 2;
-const ONE_INDEX: u64 = 1 << 2;
-const ONE_VERSION: u64 = 1 << 34;
+/// Where a dequeue's head is kept. Only the owner stores to it, always with a release, which pairs
+/// with a thief's acquire.
+pub(crate) type Top<T> = AtomicPtr<Slot<T>>;
 
-#[inline(always)]
-fn index(tail: u64) -> u32 {
-    (tail / ONE_INDEX) as u32
-}
+/// A value of the tail word.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Tail(u64);
 
-/// The number of indices in use. It is -1 while the owner finds that a thief took the last.
-#[inline(always)]
-fn distance(tail: u64, head: u32) -> i32 {
-    head.wrapping_sub(index(tail)) as i32
-}
-
-/// A thief that finds two objects or more stays off the owner's cache line, and a push stays off the
-/// thieves'.
-#[repr(C)]
-pub(crate) struct Dequeue<T> {
-    owner: Line<Head>,
-    /// Anyone changes it, only by exchanges.
-    tail: Line<AtomicU64>,
-    slots: Box<[Slot<T>]>,
-    /// The number of slots, which is a power of two, less one.
-    mask: u32,
-    /// The holes between tail and head. Whoever makes or wins one counts it.
-    holes: AtomicU32,
-}
-
-/// Only the owner writes these.
-struct Head {
-    /// The next index to fill. Every store is a release, which pairs with the load in `pop_tail`.
-    head: AtomicU32,
-    /// The slots from the head up to this index are known to be free.
-    bound: AtomicU32,
-    /// Counts shared pops since the tail word last differed from `expected`.
-    calm: Patience,
+pub(super) struct Dequeue<T> {
+    /// Anyone changes it, and only by an exchange.
+    tail: AtomicU64,
+    /// The word as the owner's last pop left it. Only the owner uses it.
     expected: AtomicU64,
+    /// The owner counts a hole when it makes one, and whoever claims it takes it off again.
+    holes: AtomicUsize,
+    /// Their number is a power of two.
+    slots: Box<[Slot<T>]>,
 }
 
-/// The result of popping at the tail.
-pub(crate) enum Steal<'a, T> {
-    Taken(Claim<'a, T>),
-    Empty,
-    /// There are objects, but the heavy barrier failed.
-    Barred,
-}
+/// A thief's exchange failed, or won only a hole.
+pub(super) struct Retry;
 
 impl<T> Dequeue<T> {
-    /// An empty dequeue whose indices begin at `start`.
-    pub(crate) fn new(capacity: usize, start: u32) -> Self {
-        assert!(capacity.is_power_of_two() && (2..=MAX_CAPACITY).contains(&capacity));
-        let tail = u64::from(start) * ONE_INDEX;
+    pub(super) fn new(capacity: usize) -> Self {
+        assert!(capacity.is_power_of_two() && (2 * SPARE..=MAX_CAPACITY).contains(&capacity));
         Self {
-            owner: Line(Head {
-                head: AtomicU32::new(start),
-                bound: AtomicU32::new(start.wrapping_add(capacity as u32)),
-                calm: Patience::new(),
-                expected: AtomicU64::new(tail),
-            }),
-            tail: Line(AtomicU64::new(tail)),
+            tail: AtomicU64::new(0),
+            expected: AtomicU64::new(0),
+            holes: AtomicUsize::new(0),
             slots: (0..capacity).map(|_| Slot::new()).collect(),
-            mask: (capacity - 1) as u32,
-            holes: AtomicU32::new(0),
         }
     }
 
-    pub(crate) fn capacity(&self) -> usize {
+    #[inline]
+    pub(super) fn capacity(&self) -> usize {
         self.slots.len()
     }
 
-    /// The indices in use: exact at rest, an estimate in use.
-    fn span(&self) -> usize {
-        let span = distance(self.tail.0.load(Relaxed), self.owner.0.head.load(Relaxed));
-        usize::try_from(span).map_or(0, |span| span.min(self.capacity()))
+    /// A value for `top`. The index may be one past the last slot.
+    #[inline]
+    pub(super) fn pointer(&self, index: usize) -> *mut Slot<T> {
+        self.slots.as_ptr().cast_mut().wrapping_add(index)
     }
 
-    /// Whether no index is in use. It is sure only for the owner, and a hint for anyone else.
-    #[inline(always)]
-    pub(super) fn is_drained(&self) -> bool {
-        index(self.tail.0.load(Relaxed)) == self.owner.0.head.load(Relaxed)
+    #[inline]
+    fn index(&self, top: *mut Slot<T>) -> usize {
+        (top.addr() - self.slots.as_ptr().addr()) / size_of::<Slot<T>>()
+    }
+
+    #[inline]
+    fn wrap(&self, position: usize) -> usize {
+        position & (self.capacity() - 1)
+    }
+
+    #[inline]
+    fn slot(&self, position: usize) -> &Slot<T> {
+        // SAFETY: a wrapped position is below the number of slots.
+        unsafe { self.slots.get_unchecked(self.wrap(position)) }
+    }
+
+    #[inline]
+    pub(super) fn tail(&self) -> Tail {
+        // Acquire pairs with each exchange, and so shows the `top` that a pop has lowered.
+        Tail(self.tail.load(Acquire))
+    }
+
+    #[inline]
+    fn exchange(&self, tail: Tail, step: usize) -> bool {
+        let next = tail.0.wrapping_add(step as u64);
+        (self.tail.compare_exchange(tail.0, next, AcqRel, Relaxed)).is_ok()
+    }
+
+    /// The number of objects and holes.
+    #[inline]
+    fn span(&self, tail: Tail, top: *mut Slot<T>) -> usize {
+        let span = self.wrap(self.index(top).wrapping_sub(tail.0 as usize));
+        if span > self.capacity() - SPARE {
+            0
+        } else {
+            span
+        }
     }
 
     /// The number of objects: exact at rest, an estimate in use.
-    pub(crate) fn len(&self) -> usize {
-        (self.span()).saturating_sub(self.holes.load(Relaxed) as usize)
+    pub(super) fn len(&self, top: *mut Slot<T>) -> usize {
+        (self.span(self.tail(), top)).saturating_sub(self.holes.load(Relaxed))
     }
 
-    /// Unlike the length, it overlooks no visible push: not even while the owner has lowered the head
-    /// and may yet raise it again.
-    pub(crate) fn is_empty(&self) -> bool {
-        self.span() == 0 && self.slot(index(self.tail.0.load(Relaxed))).is_empty()
-    }
-
-    #[inline(always)]
-    fn slot(&self, index: u32) -> &Slot<T> {
-        // SAFETY: the mask is below the number of slots.
-        unsafe { self.slots.get_unchecked((index & self.mask) as usize) }
-    }
-
-    #[inline(always)]
-    fn in_odd_lap(&self, index: u32) -> bool {
-        index & self.slots.len() as u32 != 0
-    }
-
-    /// # Safety
-    ///
-    /// The use of any earlier producer must happen before this call, and none may be used again.
-    #[inline(always)]
-    pub(crate) unsafe fn producer(&self) -> Producer<'_, T> {
-        Producer(self)
-    }
-
-    /// Claims the oldest object.
-    ///
-    /// # Safety
-    ///
-    /// `heavy` must pair with the light barrier of each pop that does not happen before this call.
-    #[inline(always)]
-    pub(crate) unsafe fn pop_tail(&self, heavy: impl Fn() -> bool) -> Steal<'_, T> {
-        loop {
-            // The `SeqCst` loads pair with the fence in `pop_shared`.
-            let tail = self.tail.0.load(SeqCst);
-            sync::between_seq_cst_loads();
-            let (oldest, second) = (self.slot(index(tail)), index(tail).wrapping_add(1));
-            if !self.slot(second).was_filled_in(self.in_odd_lap(second))
-                && distance(tail, self.owner.0.head.load(SeqCst)) <= 0
-            {
-                return Steal::Empty;
-            }
-            // Read before the exchange, after which the owner may pass over the slot.
-            let weight = oldest.peek();
-            let next = match tail & MODE {
-                SHARED => tail.wrapping_add(ONE_INDEX),
-                BIASED => tail & !MODE | REVOKING,
-                _ if heavy() => tail & !MODE,
-                _ => return Steal::Barred,
-            };
-            if self.swap_tail(tail, next) && tail & MODE == SHARED {
-                match weight {
-                    // SAFETY: the exchange won the index. What showed it to be in use came after its
-                    // fill, and the owner will not fill the slot again until its tag is clear.
-                    Some(weight) => return Steal::Taken(unsafe { oldest.claim(weight) }),
-                    None => self.holes.fetch_sub(1, Relaxed),
-                };
-            }
-        }
-    }
-
-    /// Has the owner's next pop end the bias, if there is one.
-    pub(crate) fn revoke_bias(&self) {
-        let tail = self.tail.0.load(Relaxed);
-        if tail & MODE == BIASED {
-            self.swap_tail(tail, tail & !MODE | REVOKING);
-        }
-    }
-
+    /// A hole is counted before `top` passes it, and taken off only after the exchange that claims it.
     #[inline]
-    fn swap_tail(&self, from: u64, to: u64) -> bool {
-        (self.tail.0.compare_exchange(from, to, SeqCst, Relaxed)).is_ok()
+    fn has_holes(&self) -> bool {
+        // Acquire pairs with the releases that take one off.
+        self.holes.load(Acquire) != 0
     }
 
-    /// Claims every object, oldest first.
+    /// If it is `true`, a steal would find nothing. It does not read `top`, whose cache line the owner
+    /// keeps writing.
+    #[inline]
+    pub(super) fn looks_empty(&self) -> bool {
+        let tail = self.tail();
+        // A thief clears a tag, or takes off a hole, only after its exchange. The second look at the
+        // word finds that out.
+        self.slot(tail.0 as usize).is_empty() && !self.has_holes() && self.tail() == tail
+    }
+
+    /// Each slot that holds an object, oldest first.
+    pub(super) fn full_slots(&self, top: *mut Slot<T>) -> impl Iterator<Item = &Slot<T>> {
+        let tail = self.tail();
+        let positions = (0..self.span(tail, top)).map(move |n| n.wrapping_add(tail.0 as usize));
+        (positions.map(|it| self.slot(it))).filter(|slot| slot.weight().is_some())
+    }
+
+    /// Claims the oldest objects, up to `most`. It leaves the newest `withheld` alone.
     ///
     /// # Safety
     ///
-    /// Every other use of the dequeue happens before this call, and none follows.
-    pub(crate) unsafe fn drain(&self) -> impl Iterator<Item = Claim<'_, T>> {
-        let first = index(self.tail.0.load(Relaxed));
-        let slots = (0..self.span() as u32).map(move |n| self.slot(first.wrapping_add(n)));
-        // SAFETY: the caller's promise, and each slot comes up once.
-        slots.filter_map(|slot| Some(unsafe { slot.claim(slot.peek()?) }))
+    /// `top` was read, with an acquire, after `tail`. Until the tail word changes, the owner takes no
+    /// object without an exchange, other than the withheld ones.
+    #[inline]
+    pub(super) unsafe fn steal(
+        &self,
+        tail: Tail,
+        top: *mut Slot<T>,
+        withheld: usize,
+        most: usize,
+    ) -> Result<Option<Loot<'_, T>>, Retry> {
+        let wanted = self.span(tail, top).saturating_sub(withheld).min(most);
+        if wanted == 0 {
+            return Ok(None);
+        }
+        // The tags tell holes from objects only before the exchange. After it, the owner may bar any.
+        let next = tail.0 as usize;
+        let is_object = |&n: &usize| self.slot(next.wrapping_add(n)).weight().is_some();
+        let left = if self.has_holes() {
+            (0..wanted).take_while(is_object).count()
+        } else {
+            wanted
+        };
+        if !self.exchange(tail, left.max(1)) {
+            return Err(Retry);
+        }
+        if left == 0 {
+            self.holes.fetch_sub(1, Release);
+            return Err(Retry);
+        }
+        // SAFETY: the exchange has won the slots, and `top` was raised after they were filled.
+        Ok(Some(unsafe { Loot::new(&self.slots, next, left) }))
     }
 }
 
-/// The owner's end of a dequeue.
-pub(crate) struct Producer<'a, T>(&'a Dequeue<T>);
-
-impl<'a, T> Producer<'a, T> {
-    /// The head slot, if it is known to be free.
+/// For the owner, whose `top` points into this dequeue.
+impl<T> Dequeue<T> {
+    /// The number of empty slots from `top` on, up to `most`. It wraps `top` round and moves it past
+    /// holes if need be, so it is zero only if the ring is full.
     #[inline(always)]
-    pub(crate) fn vacancy(self) -> Option<Vacancy<'a, T>> {
-        let (dequeue, index) = (self.0, self.0.owner.0.head.load(Relaxed));
-        (index != dequeue.owner.0.bound.load(Relaxed)).then_some(Vacancy { dequeue, index })
-    }
-
-    /// Sees to it that there is a [`vacancy`](Self::vacancy), unless the ring is full.
-    pub(crate) fn make_room(self) -> bool {
-        let (dequeue, Head { head, bound, .. }) = (self.0, &self.0.owner.0);
-        while head.load(Relaxed) == bound.load(Relaxed) {
-            let next = head.load(Relaxed);
-            // Acquire pairs with the exchange in `pop_tail`: the thief has read the tag.
-            let room = dequeue.mask + 1 - distance(dequeue.tail.0.load(Acquire), next) as u32;
-            if room == 0 {
-                return false;
-            }
-            let is_free = |&ahead: &u32| dequeue.slot(next.wrapping_add(ahead)).is_empty();
-            let free = (0..room.min(LOOKAHEAD)).take_while(is_free).count() as u32;
-            if free == 0 {
-                dequeue.slot(next).pass_over();
-                dequeue.holes.fetch_add(1, Relaxed);
-                head.store(next.wrapping_add(1), Release);
-            }
-            bound.store(next.wrapping_add(free.max(1)), Relaxed);
-        }
-        true
-    }
-
-    /// Claims the newest object, if the dequeue is biased and no hole is in the way.
-    #[inline(always)]
-    pub(crate) fn pop_biased(self, light: impl Fn()) -> Option<Claim<'a, T>> {
-        let (dequeue, head) = (self.0, &self.0.owner.0.head);
-        let top = head.load(Relaxed);
-        let newest = dequeue.slot(top.wrapping_sub(1));
-        // An empty dequeue that is biased ends here: see `pop_shared`.
-        let weight = newest.peek()?;
-        head.store(top.wrapping_sub(1), Release);
-        light(); // Pairs with the heavy barrier in `pop_tail`.
-        if dequeue.tail.0.load(Relaxed) & BIASED == 0 {
-            rarely();
-            head.store(top, Release);
-            return None;
-        }
-        // SAFETY: no thief claims the index, by the proof above, and a producer filled it.
-        Some(unsafe { newest.claim(weight) })
-    }
-
-    /// Claims the newest object, in any mode.
-    #[inline]
-    pub(crate) fn pop(self, light: impl Fn()) -> Option<Claim<'a, T>> {
-        let (dequeue, Head { head, bound, .. }) = (self.0, &self.0.owner.0);
+    pub(super) fn room(&self, top: &Top<T>, most: usize) -> usize {
         loop {
-            if dequeue.is_drained() {
+            let head = self.wrap(self.index(top.load(Relaxed)));
+            top.store(self.pointer(head), Release);
+            let free = self.capacity() - SPARE - self.span(self.tail(), self.pointer(head));
+            let ahead = self.slots[head..].iter().take(free.min(most));
+            let room = ahead.take_while(|slot| slot.is_empty()).count();
+            if room > 0 || free == 0 {
+                return room;
+            }
+            if self.slot(head).bar() {
+                self.holes.fetch_add(1, Relaxed);
+                top.store(self.pointer(head + 1), Release);
+            }
+        }
+    }
+
+    /// Claims the newest object, and says whether no thief has come since the last pop.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the owner.
+    #[inline]
+    pub(super) unsafe fn pop(&self, top: &Top<T>) -> Option<(Claim<'_, T>, bool)> {
+        let mut above = top.load(Relaxed);
+        loop {
+            let tail = self.tail();
+            if self.span(tail, above) == 0 {
+                // An earlier round may have lowered it.
+                if top.load(Relaxed) != above {
+                    top.store(above, Release);
+                }
                 return None;
             }
-            let newest = head.load(Relaxed).wrapping_sub(1);
-            let weight = dequeue.slot(newest).peek();
-            head.store(newest, Release);
-            let biased = || dequeue.tail.0.load(Relaxed) & BIASED != 0;
-            // The barrier pairs with the heavy one in `pop_tail`.
-            let still_biased = biased() && {
-                light();
-                biased()
-            };
-            if !still_biased && !self.pop_shared(newest) {
-                return None;
+            let newest = self.wrap(self.index(above).wrapping_sub(1));
+            top.store(self.pointer(newest), Release);
+            let calm = tail.0 == self.expected.load(Relaxed);
+            if !self.fail_steals(tail) {
+                continue;
             }
-            if let Some(weight) = weight {
-                // SAFETY: we won the index, and a producer filled it.
-                return Some(unsafe { dequeue.slot(newest).claim(weight) });
+            // SAFETY: the exchange won the slot, by the proof above, and an owner filled it.
+            if let Some(claim) = unsafe { self.slot(newest).try_claim() } {
+                return Some((claim, calm));
             }
-            dequeue.holes.fetch_sub(1, Relaxed);
-            bound.store(head.load(Relaxed), Relaxed);
+            self.holes.fetch_sub(1, Release);
+            above = self.pointer(newest);
         }
     }
 
-    /// Finishes a pop that has lowered the head to `newest`. Returns whether it won that index.
-    #[inline(never)]
-    fn pop_shared(&self, newest: u32) -> bool {
-        let (dequeue, owner) = (self.0, &self.0.owner.0);
-        fence(SeqCst); // Pairs with the loads in `pop_tail`.
-        let mut tail = dequeue.tail.0.load(Relaxed);
-        if tail & MODE == REVOKING {
-            // If this fails, a thief has done it. Only we can leave the shared mode again.
-            dequeue.swap_tail(tail, tail & !MODE);
-            tail = dequeue.tail.0.load(Relaxed);
+    /// Raises the version, so that each steal in progress fails. Returns `false` if the word is no
+    /// longer `tail`.
+    #[inline]
+    pub(super) fn fail_steals(&self, tail: Tail) -> bool {
+        let step = self.capacity();
+        let won = self.exchange(tail, step);
+        if won {
+            (self.expected).store(tail.0.wrapping_add(step as u64), Relaxed);
         }
-        let (others, mut after) = (distance(tail, newest), tail);
-        if others <= 0 {
-            after = tail.wrapping_add(ONE_INDEX);
-            let won = others == 0 && dequeue.swap_tail(tail, after);
-            owner.head.store(newest.wrapping_add(1), Release);
-            if !won {
-                return false;
-            }
-        }
-        if owner.expected.load(Relaxed) != tail {
-            owner.calm.start_over();
-        } else if owner.calm.runs_out(1) {
-            // A thief may still be reading the slot below the tail, which must not look full.
-            dequeue.slot(index(after).wrapping_sub(1)).pass_over();
-            dequeue.swap_tail(after, after.wrapping_add(ONE_VERSION) | BIASED);
-        }
-        owner.expected.store(after, Relaxed);
-        true
+        won
+    }
+
+    /// The slots from `top` down to the tail, a hole or the start of the ring, and at most `most`.
+    pub(super) fn below(&self, tail: Tail, top: *mut Slot<T>, most: usize) -> &[Slot<T>] {
+        let head = self.index(top);
+        let slots = &self.slots[head.saturating_sub(self.span(tail, top).min(most))..head];
+        let is_hole = |slot: &Slot<T>| slot.weight().is_none();
+        let hole = self.has_holes().then(|| slots.iter().rposition(is_hole));
+        &slots[hole.flatten().map_or(0, |at| at + 1)..]
     }
 }
 
-/// The right to push one object.
-pub(crate) struct Vacancy<'a, T> {
-    dequeue: &'a Dequeue<T>,
-    index: u32,
+/// The objects that one steal has won, oldest first. There is at least one, and all must be taken.
+#[must_use]
+pub(crate) struct Loot<'a, T> {
+    ring: &'a [Slot<T>],
+    next: usize,
+    left: usize,
 }
 
-impl<T> Vacancy<'_, T> {
-    #[inline(always)]
-    pub(crate) fn fill(self, value: Own<'_, T>, weight: Weight) {
-        let Self { dequeue, index } = self;
-        // SAFETY: the index is below the bound, so the producer saw its slot empty or emptied it.
-        unsafe { (dequeue.slot(index)).fill(value, weight, dequeue.in_odd_lap(index)) };
-        dequeue.owner.0.head.store(index.wrapping_add(1), Release);
+impl<'a, T> Loot<'a, T> {
+    /// # Safety
+    ///
+    /// The length of `ring` is a power of two. The caller has won the objects in `left` of its slots, from
+    /// the position `next` on, and their fills happen before this call.
+    #[inline]
+    pub(super) unsafe fn new(ring: &'a [Slot<T>], next: usize, left: usize) -> Self {
+        Self { ring, next, left }
+    }
+}
+
+impl<'a, T> Iterator for Loot<'a, T> {
+    type Item = Claim<'a, T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Claim<'a, T>> {
+        self.left = self.left.checked_sub(1)?;
+        let index = self.next & (self.ring.len() - 1);
+        self.next = index + 1;
+        // SAFETY: the index is below the length, and the caller of `new` has won the slot.
+        Some(unsafe { self.ring.get_unchecked(index).claim_stolen() })
     }
 }

@@ -1,8 +1,6 @@
-//! The lock-free queue: slots, a ring of them, and a chain of rings.
-//!
-//! Where an owner stores, takes the `light` barrier and loads, another processor stores, takes the
-//! `heavy` barrier and loads, and at least one sees the other's store.
+//! Layer 2: the lock-free queue. A chain is a list of dequeues, and a dequeue is a ring of slots.
 
 pub(crate) mod chain;
 pub(crate) mod dequeue;
+pub(crate) mod shelf;
 pub(crate) mod slot;

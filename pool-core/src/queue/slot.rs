@@ -1,61 +1,29 @@
 //! Room for one object, and the right to take it out.
 
 use std::mem::MaybeUninit;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::base::own::{Own, copy};
+use crate::base::own::copy;
 use crate::base::sync::{AtomicUsize, UnsafeCell};
 
-/// What an object counts for against its pool's limit. It fits in a tag.
+/// What an object counts for against its pool's limit: its size under a byte limit, and otherwise 1.
+/// It is never zero, and that of a cached object never has the top bit set.
 pub(crate) type Weight = usize;
 
-/// The weight of every object in a pool with no limit.
-pub(crate) const WEIGHTLESS: Weight = 0;
+pub(super) const EMPTY: usize = 0;
+/// Set in the tag of a slot that can be neither filled nor claimed.
+pub(super) const BARRED: usize = 1 << (usize::BITS - 1);
 
-// The tag of a full slot, from its lowest bit: `FULL`, the parity of the ring's lap, the weight.
-const EMPTY: usize = 0;
-const FULL: usize = 1;
-const ODD_LAP: usize = 2;
-const ONE_WEIGHT: usize = 4;
-/// The tag of a slot that has nothing to take, and yet no room.
-const CLOSED: usize = 2;
-
-/// What a slot held when it was looked at.
-#[derive(Clone, Copy)]
-pub(crate) struct Tag(usize);
-
-impl Tag {
-    #[inline(always)]
-    pub(crate) fn weight(self) -> Option<Weight> {
-        (self.0 & FULL != 0).then_some(self.0 / ONE_WEIGHT)
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_empty(self) -> bool {
-        self.0 == EMPTY
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_closed(self) -> bool {
-        self.0 == CLOSED
-    }
-
-    /// Whether a slot outside a ring holds a weightless object: the commonest case, in one test.
-    #[inline(always)]
-    pub(crate) fn is_weightless(self) -> bool {
-        self.0 == FULL
-    }
-}
-
-/// It does not drop its object: the generation drains every slot, so as to survive panics.
+/// A slot does not drop its object. The generation does that, so that it can carry on after a panic.
 #[repr(C)]
 pub(crate) struct Slot<T> {
-    /// Set by whoever fills the slot, and cleared by whoever takes the object.
-    tag: AtomicUsize,
+    /// [`EMPTY`], or the object's weight. Whoever fills the slot sets it, and whoever takes the object
+    /// clears it afterwards.
+    pub(super) tag: AtomicUsize,
     value: UnsafeCell<MaybeUninit<T>>,
 }
 
-// SAFETY: an object is moved in by one thread and out by one thread, and never shared.
+// SAFETY: an object is moved in by one thread and out by one thread, and is never used in between.
 unsafe impl<T: Send> Sync for Slot<T> {}
 
 impl<T> Slot<T> {
@@ -68,58 +36,97 @@ impl<T> Slot<T> {
 
     /// Keeps an empty slot from ever being filled.
     pub(crate) fn close(&mut self) {
-        self.tag = AtomicUsize::new(CLOSED);
+        self.tag = AtomicUsize::new(BARRED);
+    }
+
+    /// For a slot outside a ring.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.tag.load(Relaxed) == BARRED
     }
 
     #[inline(always)]
-    pub(super) fn is_empty(&self) -> bool {
-        // Acquire pairs with `Claim::take`: a thief has finished reading.
+    pub(crate) fn is_empty(&self) -> bool {
+        // Acquire pairs with the release in `Claim::finish`: the last object has been read.
         self.tag.load(Acquire) == EMPTY
     }
 
+    /// The weight of the object, unless the slot is empty or barred.
     #[inline(always)]
-    pub(crate) fn tag(&self) -> Tag {
-        Tag(self.tag.load(Relaxed))
+    pub(crate) fn weight(&self) -> Option<Weight> {
+        Some(self.tag.load(Relaxed)).filter(|&tag| tag as isize > 0)
     }
 
-    /// The weight of the object, if there is one.
-    #[inline(always)]
-    pub(crate) fn peek(&self) -> Option<Weight> {
-        self.tag().weight()
+    /// Bars a slot that a thief has claimed, until the thief has read it. Returns `false` if it has
+    /// done so already.
+    pub(super) fn bar(&self) -> bool {
+        let barred = |tag| (tag != EMPTY).then_some(tag | BARRED);
+        self.tag.fetch_update(Relaxed, Relaxed, barred).is_ok()
     }
 
+    /// Copies an object's bytes here, and leaves the tag alone.
+    ///
+    /// # Safety
+    ///
+    /// `from` is valid for reading, and nobody else is using the slot's bytes.
     #[inline(always)]
-    pub(super) fn was_filled_in(&self, odd_lap: bool) -> bool {
-        // Pairs with the release in `fill`, and with the owner's fence in `pop_shared`.
-        self.tag.load(SeqCst) % ONE_WEIGHT == FULL + usize::from(odd_lap) * ODD_LAP
+    pub(super) unsafe fn write(&self, from: *const T) {
+        // SAFETY: the caller's promise.
+        (self.value).with_mut(|to| unsafe { copy::<T, true>(from, to.cast()) });
     }
 
-    /// Keeps an object that a thief has claimed from looking like one that is still to be had.
-    pub(super) fn pass_over(&self) {
-        let passed = |tag| (tag != EMPTY).then_some(CLOSED);
-        // If the thief has finished meanwhile, the slot does not look full either.
-        let _ = self.tag.fetch_update(Relaxed, Relaxed, passed);
+    /// Copies the object's bytes to `out`, and leaves the tag alone.
+    ///
+    /// # Safety
+    ///
+    /// Nobody is writing them.
+    #[inline(always)]
+    pub(super) unsafe fn read(&self, out: &mut MaybeUninit<T>) {
+        // SAFETY: the caller's promise.
+        self.with_object(|from| unsafe { copy::<T, false>(from, out.as_mut_ptr()) });
     }
 
     /// # Safety
     ///
-    /// The caller has seen the slot empty, and nobody else may fill it.
+    /// The caller has seen the slot empty, and nobody else may fill it. `from` is an object to move.
     #[inline(always)]
-    pub(crate) unsafe fn fill(&self, value: Own<'_, T>, weight: Weight, odd_lap: bool) {
-        value.move_out(|from| {
-            // SAFETY: `from` is an object to move, and only the caller may touch the slot.
-            (self.value).with_mut(|to| unsafe { copy::<T, true>(from, to.cast()) });
-        });
-        let tag = weight * ONE_WEIGHT + usize::from(odd_lap) * ODD_LAP + FULL;
-        self.tag.store(tag, Release);
+    pub(crate) unsafe fn fill(&self, from: *const T, weight: Weight) {
+        // SAFETY: the caller's promise.
+        unsafe { self.write(from) };
+        self.tag.store(weight, Relaxed);
+    }
+
+    /// Lends `read` the address of the object.
+    #[inline(always)]
+    pub(super) fn with_object(&self, read: impl FnOnce(*const T)) {
+        self.value.with(|object| read(object.cast()));
+    }
+
+    /// Claims the object, if there is one.
+    ///
+    /// # Safety
+    ///
+    /// Any fill happens before this call, and nobody else may claim the object.
+    #[inline(always)]
+    pub(crate) unsafe fn try_claim(&self) -> Option<Claim<'_, T>> {
+        let weight = self.weight()?;
+        Some(Claim { slot: self, weight })
     }
 
     /// # Safety
     ///
-    /// The slot holds an object of this weight, whose fill happens before this call. Nobody else may
-    /// claim it.
+    /// As for [`try_claim`](Self::try_claim), and the slot holds an object.
     #[inline(always)]
-    pub(crate) unsafe fn claim(&self, weight: Weight) -> Claim<'_, T> {
+    pub(crate) unsafe fn claim(&self) -> Claim<'_, T> {
+        let weight = self.tag.load(Relaxed);
+        Claim { slot: self, weight }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`claim`](Self::claim), but the owner may have barred the slot since the caller won it.
+    #[inline(always)]
+    pub(super) unsafe fn claim_stolen(&self) -> Claim<'_, T> {
+        let weight = self.tag.load(Relaxed) & !BARRED;
         Claim { slot: self, weight }
     }
 }
@@ -127,25 +134,31 @@ impl<T> Slot<T> {
 /// The right to take the object out of a full slot.
 #[must_use]
 pub(crate) struct Claim<'a, T> {
-    slot: &'a Slot<T>,
+    pub(crate) slot: &'a Slot<T>,
     pub(crate) weight: Weight,
 }
 
 impl<T> Claim<'_, T> {
-    /// Moves the object to `out`, which keeps a large one off other stack frames. Returns its weight.
+    /// Frees the slot, once the object has been copied out.
     #[inline(always)]
-    pub(crate) fn take_into(self, out: &mut MaybeUninit<T>) -> Weight {
-        let to = out.as_mut_ptr();
-        // SAFETY: the slot is full, only this claim may touch it, and the tag is cleared below.
-        (self.slot.value).with_mut(|from| unsafe { copy::<T, false>(from.cast(), to) });
-        // Release pairs with `Slot::is_empty`.
+    pub(super) fn finish(self) -> Weight {
+        // Release pairs with the acquire in `Slot::is_empty`.
         self.slot.tag.store(EMPTY, Release);
         self.weight
     }
 
+    /// Moves the object to `out`, and returns its weight. Returning the object instead would copy a
+    /// large one through each caller.
+    #[inline(always)]
+    pub(crate) fn take_into(self, out: &mut MaybeUninit<T>) -> Weight {
+        // SAFETY: the slot is full, and this claim is the only one.
+        unsafe { self.slot.read(out) };
+        self.finish()
+    }
+
     /// Drops the object where it lies. Nothing may use the slot afterwards.
     pub(crate) fn drop_object(self) {
-        // SAFETY: the slot is full, and only this claim may touch it.
+        // SAFETY: the slot is full, and this claim is the only one.
         (self.slot.value).with_mut(|value| unsafe { (*value).assume_init_drop() });
     }
 }

@@ -12,17 +12,19 @@
 
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use super::generation::Generation;
 use super::reserve::Reserve;
-use crate::Scheduler;
-use crate::base::sync::{AtomicBool, AtomicU32, AtomicUsize, UnsafeCell, nap, thread_local};
+use crate::base::pin::Pin;
+use crate::base::registry::expired::{Detached, Link};
+use crate::base::scheduler::Scheduler;
+use crate::base::sync::{AtomicU32, AtomicUsize, UnsafeCell, nap, thread_local};
 use crate::base::unwind::Panics;
-use crate::generation::Generation;
-use crate::limit::Ledger;
-use crate::queue::slot::Claim;
-use crate::registry::{Detached, Link};
+use crate::queue::slot::{Slot, Weight};
+use crate::shard::ledger::Ledger;
 
 const UNCLAIMED: usize = 0;
 const FINISHED: usize = 1;
@@ -45,17 +47,14 @@ fn this_process() -> u32 {
 
 /// A generation, in an `Arc` that outlives it.
 pub(crate) struct GenerationCell<T, S> {
-    /// Shared while the store points to it or it is open. Then its claimant takes it.
+    /// Shared while the store points to it or its reserve is open. Then its claimant takes it.
     generation: UnsafeCell<Option<Generation<T>>>,
     /// `UNCLAIMED`, the claimant's thread, or `FINISHED`.
     state: AtomicUsize,
     /// The claimant's process. The claim's release pairs with the acquires in `finish`.
     process: AtomicU32,
-    /// Whether gets may still take from it, though it is detached. Cleared under the reserve's lock.
-    open: AtomicBool,
-    /// Keeps alive the accounts that the shards point to.
     ledger: Arc<Ledger>,
-    reserve: Option<Arc<Reserve<T>>>,
+    pub(crate) reserve: Reserve<T>,
     /// The store's list of detached generations.
     pub(super) older: UnsafeCell<Option<Arc<Self>>>,
     /// The list of one rotation.
@@ -67,14 +66,13 @@ pub(crate) struct GenerationCell<T, S> {
 unsafe impl<T: Send, S> Sync for GenerationCell<T, S> {}
 
 impl<T, S> GenerationCell<T, S> {
-    pub(crate) fn new(ledger: Arc<Ledger>, reserve: Option<Arc<Reserve<T>>>) -> Arc<Self> {
+    pub(crate) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
         Arc::new(Self {
             generation: UnsafeCell::new(Some(Generation::new())),
             state: AtomicUsize::new(UNCLAIMED),
             process: AtomicU32::new(0),
-            open: AtomicBool::new(false),
             ledger,
-            reserve,
+            reserve: Reserve::new(),
             older: UnsafeCell::new(None),
             link: Link::default(),
             _scheduler: PhantomData,
@@ -98,21 +96,16 @@ impl<T, S> GenerationCell<T, S> {
         self.generation.with_mut(|it| unsafe { (*it).take() })
     }
 
-    /// In the rotation that detaches it from a pool with a reserve.
-    pub(crate) fn open(&self) {
-        self.open.store(true, Relaxed);
+    /// The number of objects that stay for the minimum. Call it in a pin or a rotation.
+    pub(crate) fn reserved(&self) -> usize {
+        // SAFETY: it is taken only once its reserve has shut everyone out.
+        self.reserve.len(|| unsafe { self.generation() })
     }
 
-    pub(super) fn close(&self) {
-        self.open.store(false, Relaxed);
-    }
-
-    /// # Safety
-    ///
-    /// The caller holds the reserve's lock while the result lives.
-    pub(super) unsafe fn salvage_if_open(&self) -> Option<Claim<'_, T>> {
-        // SAFETY: it is taken only once it has been closed, under that lock. A rotation opened it.
-        (self.open.load(Relaxed)).then(|| unsafe { self.generation().salvage_shared(0) })?
+    /// Moves such an object to `out`, and returns its weight.
+    pub(crate) fn take_reserved(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> Option<Weight> {
+        // SAFETY: as in `reserved`.
+        self.reserve.take(pin, || unsafe { self.generation() }, out)
     }
 
     pub(super) fn is_finished(&self) -> bool {
@@ -123,7 +116,7 @@ impl<T, S> GenerationCell<T, S> {
 
 impl<T, S: Scheduler> GenerationCell<T, S> {
     /// Drops the objects of a detached generation, unless another call has claimed it.
-    fn run(&self, panics: &mut Panics, before: impl FnOnce()) {
+    fn run(&self, panics: &mut Panics) {
         if self.state.load(Relaxed) != UNCLAIMED {
             return;
         }
@@ -133,18 +126,14 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
             return;
         }
         DEPTH.with(|depth| depth.set(depth.get() + 1));
-        // If the scheduler refuses a pin, the generation may still be open, and is leaked.
-        let mut closed = false;
-        panics.contain(|| {
-            before();
-            closed = true;
-        });
-        // SAFETY: it is detached and closed, and we are its one claimant.
-        if let Some(generation) = closed.then(|| unsafe { self.take() }).flatten() {
-            generation.drain(|claim| {
-                self.ledger.count_expiry();
-                drop_object::<T, S>(claim, &self.ledger, panics);
-            });
+        // SAFETY: a rotation has expired it, and we are its one claimant.
+        let kept = unsafe { self.reserve.keep(self.generation()) };
+        // SAFETY: as above, and the reserve has shut gets out.
+        if let Some(generation) = unsafe { self.take() } {
+            let surplus = generation.full_slots().skip(kept);
+            let surplus = surplus.inspect(|_| self.ledger.count_expiry());
+            // SAFETY: the generation is ours alone, and is freed next.
+            unsafe { drop_objects::<T, S>(surplus, &self.ledger, panics) };
         }
         DEPTH.with(|depth| depth.set(depth.get() - 1));
         self.state.store(FINISHED, Release);
@@ -152,7 +141,7 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
 
     /// For the pool's drop, which has closed it: drops the objects, or waits until they are dropped.
     pub(crate) fn finish(&self, panics: &mut Panics) {
-        self.run(panics, || ());
+        self.run(panics);
         let claimant = self.state.load(Acquire);
         if claimant == FINISHED || claimant == this_thread() {
             return;
@@ -176,22 +165,26 @@ impl<T: Send, S: Scheduler> Detached for GenerationCell<T, S> {
     }
 
     fn expire(&self, panics: &mut Panics) {
-        self.run(panics, || {
-            if let Some(reserve) = &self.reserve {
-                reserve.fill_from(self);
-            }
-        });
+        self.run(panics);
     }
 }
 
-/// Drops a cached object, outside any pin, and frees its credit.
-pub(super) fn drop_object<T, S: Scheduler>(
-    claim: Claim<'_, T>,
+/// Drops cached objects, outside any pin, and frees their credit.
+///
+/// # Safety
+///
+/// Each slot holds an object, and nothing else uses the slot, now or later.
+pub(super) unsafe fn drop_objects<'a, T: 'a, S: Scheduler>(
+    slots: impl Iterator<Item = &'a Slot<T>>,
     ledger: &Ledger,
     panics: &mut Panics,
 ) {
-    let weight = claim.weight;
-    panics.contain(|| claim.drop_object());
-    ledger.release(weight);
-    panics.contain(S::object_dropped);
+    for slot in slots {
+        // SAFETY: the caller's promise.
+        let claim = unsafe { slot.claim() };
+        let weight = claim.weight;
+        panics.contain(|| claim.drop_object());
+        ledger.release(weight);
+        panics.contain(S::object_dropped);
+    }
 }

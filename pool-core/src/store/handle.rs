@@ -5,25 +5,45 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use super::expiry::{GenerationCell, drop_object};
-use super::{Settings, Store, pinned};
-use crate::Scheduler;
+use super::expiry::{GenerationCell, drop_objects};
+use super::reserve::Copies;
+use super::table::Shortcut;
+use super::{Settings, Store};
+use crate::base::pin::{Pin, pinned};
+use crate::base::scheduler::Scheduler;
 use crate::base::unwind::Panics;
-use crate::limit::Ledger;
-use crate::queue::chain::Chain;
-use crate::registry::List;
+use crate::shard::Shard;
+use crate::shard::ledger::Ledger;
 
-/// It takes no lock, which a `fork()` could leave held. The pointer makes it invariant in `T`.
+/// It takes no lock, which a `fork()` could leave held. The pointers make it invariant in `T`.
 pub(crate) struct Handle<T: Send + 'static, S: Scheduler> {
-    /// Null or a `Box`. Set once, with a release that pairs with `get`.
+    /// It is only ever opened to the table of this store.
+    pub(super) shortcut: Shortcut<Shard<T>>,
+    /// Null or a `Box`. It is set once, with a release that pairs with `get`.
     store: AtomicPtr<Store<T, S>>,
 }
 
 impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     pub(crate) const fn new() -> Self {
         Self {
+            shortcut: Shortcut::new(),
             store: AtomicPtr::new(ptr::null_mut()),
         }
+    }
+
+    /// This processor's shard in the primary generation, if a cold step has made it easy to find.
+    /// Otherwise it may be a [vacant](Shard::vacant) one.
+    #[inline(always)]
+    pub(crate) fn shard_or_vacant<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+        // SAFETY: the store lives as long as the handle. An open table points into the primary, and no
+        // rotation overlaps a pin.
+        unsafe { self.shortcut.get(pin) }
+    }
+
+    /// The same, but never a vacant one.
+    #[inline(always)]
+    pub(crate) fn shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+        self.shard_or_vacant(pin).filter(|it| it.id == pin.id())
     }
 
     #[inline(always)]
@@ -48,50 +68,51 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
         {
             // SAFETY: it came from a `Box` just now, and nobody else has seen it.
             drop(unsafe { Box::from_raw(new) });
-        }
-        let store = self.get().expect("one thread has set it");
-        if store.named {
+        } else if let Some(store) = self.get().filter(|store| store.ledger.name.is_some()) {
             // SAFETY: a store stays in one place, and our drop removes it before freeing it.
-            let join = |list: &mut List| unsafe { list.add(NonNull::from(store)) };
-            pinned::<S, _>(|_| store.members.with(join));
+            unsafe { store.members.join(NonNull::from(store)) };
         }
-        store
+        self.get().expect("one thread has set it")
     }
 
     /// Takes every object that a get could find.
     ///
     /// # Safety
     ///
-    /// Each get or put on this store, and each rotation of it, must happen before or after this call.
-    /// The caller is pinned, or all pins are paused.
+    /// Each other use of this store must happen before or after this call. The caller is pinned, or
+    /// all pins are paused.
     pub(crate) unsafe fn take(&self) -> Option<Taken<'_, T, S>> {
         let store = self.get()?;
+        // SAFETY: the caller's promise.
+        let reserves = unsafe { store.reserves() };
         Some(Taken {
-            // SAFETY: the caller's promise.
+            // SAFETY: as above.
+            copies: reserves.fold(None, |taken, cell| unsafe { cell.reserve.close(taken) }),
+            // SAFETY: as above.
             generations: [(); 2].map(|()| unsafe { store.shift() }),
-            // SAFETY: the caller's promise.
-            reserve: (store.reserve.as_ref()).map(|it| it.clear(unsafe { store.expiring() })),
             ledger: &store.ledger,
         })
+    }
+
+    /// Leaves the registry, and takes the objects.
+    fn leave(&mut self, _: Pin<'_>) -> Option<Taken<'_, T, S>> {
+        let store = self.get()?;
+        // SAFETY: the store only ever joins the list that it names.
+        unsafe { store.members.lock().remove(&store.links) };
+        // SAFETY: `&mut self` rules out gets and puts, and no rotation finds the store any more.
+        unsafe { self.take() }
     }
 }
 
 impl<T: Send + 'static, S: Scheduler> Drop for Handle<T, S> {
     fn drop(&mut self) {
-        let Some(store) = self.get() else {
+        if self.get().is_none() {
             return;
-        };
-        let taken = pinned::<S, _>(|_| {
-            // SAFETY: the store only ever joins the list that it names.
-            (store.members).with(|list| unsafe { list.remove(&store.links) });
-            // SAFETY: `&mut self` rules out gets and puts, and no rotation finds the store any more.
-            unsafe { self.take() }
-        });
+        }
         let mut panics = Panics::default();
-        taken
-            .into_iter()
-            .for_each(|it| it.drop_objects(&mut panics));
-
+        if let Some(taken) = pinned::<S, _>(|pin| self.leave(pin)) {
+            taken.drop_objects(&mut panics);
+        }
         // SAFETY: it came from a `Box`, and neither the registry nor any borrow points to it.
         let store = unsafe { Box::from_raw(*self.store.get_mut()) };
         // SAFETY: the list is the store's, and the store is ours alone.
@@ -110,21 +131,23 @@ impl<T: Send + 'static, S: Scheduler> Drop for Handle<T, S> {
 #[must_use = "only `drop_objects` drops them"]
 pub(crate) struct Taken<'a, T, S> {
     generations: [Option<Arc<GenerationCell<T, S>>>; 2],
-    reserve: Option<Chain<T>>,
+    copies: Option<Box<Copies<T>>>,
     ledger: &'a Ledger,
 }
 
 impl<T, S: Scheduler> Taken<'_, T, S> {
-    fn drop_objects(self, panics: &mut Panics) {
+    fn drop_objects(mut self, panics: &mut Panics) {
         for cell in self.generations.into_iter().flatten() {
             // SAFETY: no pin is using it, and nothing else points to the cell.
             if let Some(generation) = unsafe { cell.take() } {
-                generation.drain(|claim| drop_object::<T, S>(claim, self.ledger, panics));
+                // SAFETY: the generation is ours alone, and is freed next.
+                unsafe { drop_objects::<T, S>(generation.full_slots(), self.ledger, panics) };
             }
         }
-        // SAFETY: the chain is ours alone.
-        for claim in self.reserve.iter().flat_map(|it| unsafe { it.drain() }) {
-            drop_object::<T, S>(claim, self.ledger, panics);
+        while let Some(copies) = self.copies {
+            // SAFETY: the chain is ours alone, and is freed next.
+            unsafe { drop_objects::<T, S>(copies.chain.full_slots(), self.ledger, panics) };
+            self.copies = copies.next;
         }
     }
 

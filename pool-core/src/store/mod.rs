@@ -1,13 +1,15 @@
-//! A pool's generations, and their rotation.
+//! Layer 4: a pool's two generations, their rotation and their expiry.
 //!
 //! The store is on the heap, so that a pool can move while the registry points to it.
 
 pub(crate) mod expiry;
-mod handle;
-mod pin;
-pub(crate) mod reserve;
-mod shortcuts;
-mod spares;
+pub(crate) mod generation;
+pub(crate) mod handle;
+mod reserve;
+mod search;
+pub(crate) mod spares;
+mod streak;
+mod table;
 
 use std::mem::MaybeUninit;
 use std::sync::Arc;
@@ -15,31 +17,25 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::{iter, mem, ptr};
 
-use crate::Scheduler;
-use crate::base::lock::SpinLock;
-use crate::base::own::Own;
+use crate::base::pin::Pin;
+use crate::base::registry::Members;
+use crate::base::registry::expired::Expired;
+use crate::base::registry::list::{Links, Member};
+use crate::base::scheduler::Scheduler;
+use crate::base::stats::Stats;
 use crate::base::sync::UnsafeCell;
-use crate::base::unwind;
-use crate::generation::{Generation, PrivateSlots};
-use crate::limit::{Event, Ledger};
 use crate::queue::slot::Weight;
-use crate::registry::{Expired, Links, Member, Members};
+use crate::shard::Shard;
+use crate::shard::ledger::{Ledger, Limit};
 use expiry::GenerationCell;
-pub(crate) use handle::{Handle, Taken};
-pub(crate) use pin::{Pin, pinned, try_pinned};
-use reserve::Reserve;
-use shortcuts::Array;
-pub(crate) use shortcuts::Shortcuts;
-pub(crate) use spares::Spares;
+use generation::Generation;
+use table::Table;
 
 /// Go's order holds for this many processors, however few cores there are.
-const LEAST_PRIVATE_SLOTS: usize = 8;
+const LEAST_SEATS: usize = 8;
 
 /// What a store needs of its pool, when it is built on first use.
 pub(crate) trait Settings {
-    /// The number of stores that share the limit.
-    const STORES: usize = 1;
-
     fn ledger(&self) -> Arc<Ledger>;
 
     fn min_idle(&self) -> usize {
@@ -50,61 +46,47 @@ pub(crate) trait Settings {
 type Link<T, S> = Option<Arc<GenerationCell<T, S>>>;
 
 pub(crate) struct Store<T, S> {
-    links: Links,
-    /// Each is null, or points to its cell in `owned`. The primary is set under the registry's lock by
-    /// the first put of a cycle, with a release that pairs with `follow`. Otherwise all three change
-    /// only while nobody else is pinned.
+    /// It is opened under the registry's lock, and closed whenever the primary changes.
+    table: Table<Shard<T>>,
+    /// Each is null, or points to its cell in `owned`. The first put of a cycle sets the primary, under
+    /// the registry's lock and with a release that pairs with `follow`. Otherwise all three change only
+    /// while nobody else is pinned.
     primary: AtomicPtr<GenerationCell<T, S>>,
     victim: AtomicPtr<GenerationCell<T, S>>,
     owned: UnsafeCell<[Link<T, S>; 2]>,
-    /// Detached generations whose objects may not all be dropped yet, newest first. Only a rotation
-    /// and the pool's drop change the list.
+    /// Expired generations that may still have objects, newest first. Only a rotation and the pool's
+    /// drop change the list.
     expiring: UnsafeCell<Link<T, S>>,
-    shortcuts: SpinLock<Array<T>>,
-    private: PrivateSlots,
-    /// Whether rotations apply to it.
-    ages: bool,
-    /// Whether it stays in the registry when it is empty.
-    named: bool,
-    reserve: Option<Arc<Reserve<T>>>,
+    /// The processors that get a shard with their first put of a cycle.
+    seats: usize,
+    min_idle: usize,
     pub(crate) ledger: Arc<Ledger>,
-    members: &'static Members,
+    pub(crate) members: &'static Members,
+    links: Links,
 }
 
 // SAFETY: each cell has one writer at a time, as its field says, and no reader meanwhile.
 unsafe impl<T: Send, S> Sync for Store<T, S> {}
 
 impl<T: Send + 'static, S: Scheduler> Store<T, S> {
-    fn new<P: Settings>(settings: &P) -> Self {
-        let (ledger, min_idle) = (settings.ledger(), settings.min_idle());
-        let count = S::cores().max(LEAST_PRIVATE_SLOTS);
-        // An object in a private slot is out of others' reach. So a minimum allows none, and a limit
-        // only light ones: in both generations together, they take at most a quarter of it.
-        let below = match ledger.limit.credit() {
-            _ if min_idle > 0 => 0,
-            Some(limit) => limit / 8 / count / P::STORES + 1,
-            None => Weight::MAX,
-        };
-        let ages = min_idle != usize::MAX;
+    fn new(settings: &impl Settings) -> Self {
         Self {
-            links: Links::default(),
+            table: Table::new(),
             primary: AtomicPtr::default(),
             victim: AtomicPtr::default(),
             owned: UnsafeCell::new([None, None]),
             expiring: UnsafeCell::new(None),
-            shortcuts: SpinLock::new(Array::new(0)),
-            private: PrivateSlots { count, below },
-            ages,
-            named: ledger.name.is_some(),
-            reserve: (ages && min_idle > 0).then(|| Arc::new(Reserve::new(min_idle))),
-            ledger,
+            seats: S::cores().max(LEAST_SEATS),
+            min_idle: settings.min_idle(),
+            ledger: settings.ledger(),
             members: S::registry().members(),
+            links: Links::default(),
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn is_pooling(&self) -> bool {
-        self.members.is_pooling()
+    /// Whether rotations apply to it.
+    pub(crate) fn ages(&self) -> bool {
+        self.min_idle != usize::MAX
     }
 
     /// # Safety
@@ -123,63 +105,90 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     }
 
     #[inline(always)]
-    pub(crate) fn victim<'pin>(&'pin self, _: Pin<'pin>) -> Option<&'pin Generation<T>> {
+    fn victim<'pin>(&'pin self, _: Pin<'pin>) -> Option<&'pin Generation<T>> {
         // SAFETY: no rotation overlaps a pin.
         unsafe { Self::follow(&self.victim) }
     }
 
+    /// The expired generations, if any of their objects may stay for a minimum.
+    ///
     /// # Safety
     ///
     /// No rotation overlaps the result's use.
-    unsafe fn expiring(&self) -> impl Iterator<Item = &GenerationCell<T, S>> {
+    #[inline]
+    unsafe fn reserves(&self) -> impl Iterator<Item = &GenerationCell<T, S>> {
         let follow = |link: &UnsafeCell<Option<Arc<_>>>| {
             // SAFETY: the caller's promise keeps the list as it is.
             link.with(|link| unsafe { (*link).as_deref() })
         };
-        iter::successors(follow(&self.expiring), move |cell| follow(&cell.older))
+        let first = (self.min_idle > 0).then(|| follow(&self.expiring));
+        iter::successors(first.flatten(), move |cell| follow(&cell.older))
     }
 
-    /// Moves an object that collects have left for the minimum to `out`, and returns its weight.
+    /// Moves an object that has been idle since before the last collect to `out`, and frees its credit.
+    /// Returns whether there was one.
     #[inline(always)]
-    pub(crate) fn take_from_reserve(
-        &self,
-        pin: Pin<'_>,
-        out: &mut MaybeUninit<T>,
-    ) -> Option<Weight> {
-        // SAFETY: no rotation overlaps a pin.
-        (self.reserve.as_ref()?).take(pin, unsafe { self.expiring() }, out)
+    pub(crate) fn salvage(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> bool {
+        let may_have_any =
+            self.min_idle > 0 || self.victim(pin).is_some_and(|it| !it.is_exhausted());
+        may_have_any
+            && self
+                .search_older(pin, out)
+                .map(|it| self.ledger.release(it))
+                .is_some()
     }
 
-    /// Drops the object that has been idle longest, private slots aside. Returns whether there was one.
-    pub(crate) fn evict(&self) -> bool {
-        let mut value = MaybeUninit::uninit();
-        let Some(weight) = pinned::<S, _>(|pin| {
-            // SAFETY: the rotation came after all use of the victim's heads.
-            let claim = (self.victim(pin)).and_then(|it| unsafe { it.salvage_shared(0) });
-            // SAFETY: every owner takes the scheduler's light barrier.
-            let claim = claim.or_else(|| unsafe { self.primary(pin)?.search::<S>(0) });
-            Some(claim?.take_into(&mut value))
-        }) else {
-            return false;
-        };
-        self.ledger.release(weight);
-        // SAFETY: the object has just moved there.
-        self.refuse(unsafe { Own::in_filled(&mut value) });
-        true
-    }
-
-    /// Counts a refusal, and drops the object.
-    #[cold]
-    pub(crate) fn refuse(&self, object: Own<'_, T>) {
-        self.count(Event::Refusal);
-        unwind::guarded(|| drop(object));
-    }
-
-    /// Counts an event outside a pin.
-    pub(crate) fn count(&self, event: Event) {
-        if let Some(id) = pinned::<S, _>(|pin| self.ledger.count(pin.id(), event)) {
-            self.ledger.open_account(id);
+    #[inline(never)]
+    fn search_older(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> Option<Weight> {
+        // SAFETY: a rotation came after all use of the victim as the primary.
+        match self
+            .victim(pin)
+            .and_then(|victim| unsafe { victim.salvage(pin) })
+        {
+            Some(claim) => Some(claim.take_into(out)),
+            // SAFETY: no rotation overlaps a pin.
+            None => unsafe { self.reserves() }.find_map(|cell| cell.take_reserved(pin, out)),
         }
+    }
+
+    /// This processor's shard in the primary generation.
+    #[inline(always)]
+    pub(crate) fn shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+        let first = self.primary(pin)?.first();
+        for entry in self.table.entries(pin) {
+            // SAFETY: the table was cleared before the primary was set, so this is its shard or is vacant.
+            let shard = unsafe { &*entry.load(Relaxed) };
+            if shard.id == pin.id() {
+                return Some(shard);
+            }
+        }
+        first.filter(|shard| shard.id == pin.id())
+    }
+
+    /// Frees the credit of one shelf whose object is in use. Returns whether it found any.
+    pub(crate) fn reclaim(&self, pin: Pin<'_>) -> bool {
+        (self.primary(pin)).is_some_and(|primary| primary.search.reclaim(&self.ledger))
+    }
+
+    /// The number of objects: exact at rest, an estimate in use.
+    pub(crate) fn len(&self, _: Pin<'_>) -> usize {
+        // SAFETY: no rotation overlaps a pin.
+        unsafe { self.len_unpinned() }
+    }
+
+    /// # Safety
+    ///
+    /// The caller is pinned, or is rotating.
+    unsafe fn len_unpinned(&self) -> usize {
+        // SAFETY: the caller's promise.
+        let (generations, reserves) = unsafe {
+            (
+                [&self.primary, &self.victim].map(|it| Self::follow(it)),
+                self.reserves(),
+            )
+        };
+        let lens = generations.into_iter().flatten().map(Generation::len);
+        lens.chain(reserves.map(GenerationCell::reserved)).sum()
     }
 
     /// Makes the primary the victim, and returns the old victim.
@@ -188,12 +197,11 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     ///
     /// Each other use of the store's generations must happen before or after this call.
     unsafe fn shift(&self) -> Link<T, S> {
-        let primary = self.primary.load(Relaxed);
-        self.victim.store(primary, Relaxed);
-        if !primary.is_null() {
-            self.primary.store(ptr::null_mut(), Relaxed);
-            self.forget_shortcuts();
-        }
+        // SAFETY: the caller's promise. Unless the pool has gone quiet, a put has done this already.
+        unsafe { Self::follow(&self.victim).inspect(|it| it.retire(&self.ledger)) };
+        self.victim.store(self.primary.load(Relaxed), Relaxed);
+        self.primary.store(ptr::null_mut(), Relaxed);
+        self.table.close();
         // SAFETY: the caller's promise.
         let [primary, victim] = self.owned.with_mut(|owned| unsafe { &mut *owned });
         mem::replace(victim, primary.take())
@@ -204,7 +212,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         while let Some(cell) = link.take() {
             // SAFETY: the caller has the list to itself, and it keeps the cell while we use this.
             let older = cell.older.with_mut(|older| unsafe { &mut *older });
-            if cell.is_finished() {
+            if cell.is_finished() && cell.reserved() == 0 {
                 *link = older.take();
                 // SAFETY: its collector took it off its own list before it finished.
                 unsafe { expired.push(cell) };
@@ -221,41 +229,50 @@ impl<T: Send + 'static, S: Scheduler> Member for Store<T, S> {
         &self.links
     }
 
-    fn ledger(&self) -> &Ledger {
-        &self.ledger
+    fn name(&self) -> Option<(&'static str, usize)> {
+        Some((self.ledger.name?, Arc::as_ptr(&self.ledger).addr()))
     }
 
-    fn len(&self, pin: Pin<'_>) -> usize {
+    fn shared_stats(&self) -> Stats {
+        self.ledger.stats()
+    }
+
+    fn add_to(&self, pin: Pin<'_>, stats: &mut Stats) {
         let generations = [self.primary(pin), self.victim(pin)].into_iter().flatten();
-        let reserved = self.reserve.as_ref().map_or(0, |it| it.len(pin));
-        generations.map(Generation::len).sum::<usize>() + reserved
+        (generations.flat_map(Generation::shards)).for_each(|shard| shard.add_to(stats));
+        stats.idle += self.len(pin);
+        if let Limit::Objects(most) = self.ledger.limit {
+            // An object that moves during the count may be seen twice.
+            stats.idle = stats.idle.min(most);
+        }
     }
 
-    fn forget_shortcuts(&self) {
-        self.shortcuts.with(Array::clear);
+    fn close_table(&self) {
+        self.table.close();
     }
 
     unsafe fn rotate(&self, expired: &mut Expired) -> bool {
-        if !self.ages {
+        if !self.ages() {
             return true;
         }
-        // SAFETY: the caller's promise, and a pool's drop leaves the registry first.
-        let (detached, expiring) = unsafe { (self.shift(), self.expiring.with_mut(|it| &mut *it)) };
         // SAFETY: the caller's promise.
-        let victim = unsafe { Self::follow(&self.victim) };
+        let (detached, staying) = unsafe {
+            let detached = self.shift();
+            (detached, (self.min_idle > 0).then(|| self.len_unpinned()))
+        };
+        // SAFETY: the caller's promise, and a pool's drop leaves the registry first.
+        let expiring = self.expiring.with_mut(|it| unsafe { &mut *it });
         Self::prune(expiring, expired);
-        if let Some(reserve) = &self.reserve {
-            reserve.count_victim(victim.map_or(0, Generation::len));
-            detached.as_ref().inspect(|cell| cell.open());
-        }
         if let Some(cell) = detached {
+            cell.reserve
+                .open(self.min_idle.saturating_sub(staying.unwrap_or(0)));
             // SAFETY: it is in no list yet, so nobody else uses its links.
-            cell.older
-                .with_mut(|older| unsafe { *older = expiring.take() });
+            (cell.older).with_mut(|older| unsafe { *older = expiring.take() });
             // SAFETY: as above.
             unsafe { expired.push(Arc::clone(expiring.insert(cell)) as _) };
         }
-        expired.note_victim(victim.is_some());
-        victim.is_some() || self.named
+        let has_victim = !self.victim.load(Relaxed).is_null();
+        expired.note_victim(has_victim);
+        has_victim || self.ledger.name.is_some()
     }
 }

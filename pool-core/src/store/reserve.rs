@@ -1,106 +1,159 @@
-//! The warm minimum: objects that a collect has expired, but leaves in the pool.
+//! The warm minimum: objects of an expired generation that stay in the pool.
 //!
-//! A rotation only swaps pointers, so the collector moves them here afterwards, one to a pin. Until it
-//! is done, their generation stays *open* to gets. A move and a get's search both hold the reserve's
-//! lock, so there is no moment at which a get finds such an object in neither place.
+//! A rotation only swaps pointers, so it just sets the generation's *quota* and leaves it *open* to
+//! gets. Its collector then moves that many objects to a small chain, so that the generation's rings
+//! can be freed. A get must find each of them at any moment, and must not wait. So the collector copies
+//! them, and then switches gets over to the copies by one exchange on the *gate*. That fails if a get
+//! has entered meanwhile, and the collector then forgets its copies and starts again.
 
-use std::mem::{self, MaybeUninit};
-use std::sync::atomic::Ordering::Relaxed;
+use std::mem::MaybeUninit;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use super::expiry::GenerationCell;
-use super::{Pin, pinned};
-use crate::Scheduler;
-use crate::base::lock::SpinLock;
-use crate::base::own::Own;
-use crate::base::sync::AtomicUsize;
+use super::generation::Generation;
+use crate::base::pin::Pin;
+use crate::base::sync::{AtomicU64, AtomicUsize, UnsafeCell, nap};
 use crate::queue::chain::{Chain, Full, Ring};
 use crate::queue::slot::Weight;
 
+// The gate, from its lowest bit: two flags, the threads inside (30 bits), and a count of gets.
+/// Gets may enter the generation.
+const OPEN: u64 = 1;
+/// The copies stand for their originals.
+const KEPT: u64 = 2;
+const ONE_INSIDE: u64 = 4;
+const ONE_GET: u64 = 1 << 32;
+
 pub(crate) struct Reserve<T> {
-    min_idle: usize,
-    /// The objects that the last rotation left in the victim. They count towards the minimum, and none
-    /// can move here before the next rotation counts afresh.
-    in_victim: AtomicUsize,
-    /// Whoever holds the lock is the chain's producer.
-    objects: SpinLock<Chain<T>>,
+    gate: AtomicU64,
+    quota: AtomicUsize,
+    /// The collector writes it while the gate is open. Others use it only once it is [`KEPT`].
+    copies: UnsafeCell<Option<Box<Copies<T>>>>,
+}
+
+pub(crate) struct Copies<T> {
+    pub(crate) chain: Chain<T>,
+    /// Links those that a `clear` has taken, as it may not allocate.
+    pub(super) next: Option<Box<Self>>,
 }
 
 impl<T> Reserve<T> {
-    pub(crate) fn new(min_idle: usize) -> Self {
+    pub(super) fn new() -> Self {
         Self {
-            min_idle,
-            in_victim: AtomicUsize::new(0),
-            objects: SpinLock::new(Chain::new()),
+            gate: AtomicU64::new(0),
+            quota: AtomicUsize::new(0),
+            copies: UnsafeCell::new(None),
         }
     }
 
-    /// In each rotation.
-    pub(super) fn count_victim(&self, objects: usize) {
-        self.in_victim.store(objects, Relaxed);
+    /// In the rotation that expires the generation.
+    pub(crate) fn open(&self, quota: usize) {
+        self.quota.store(quota, Relaxed);
+        self.gate.store(if quota > 0 { OPEN } else { 0 }, Relaxed);
     }
 
-    pub(crate) fn len(&self, _: Pin<'_>) -> usize {
-        self.objects.with(|objects| objects.len())
+    /// Enters the generation, or else gives the copies, if they stand for it.
+    fn enter(&self) -> Result<(), Option<&Chain<T>>> {
+        let enter = |gate| (gate & OPEN != 0).then_some(gate + ONE_INSIDE);
+        // Acquire pairs with the exchange in `keep`.
+        let gate = self.gate.fetch_update(Acquire, Acquire, enter);
+        // SAFETY: only `close` writes them now, and that overlaps no pin or rotation.
+        let copies = || self.copies.with(|copies| unsafe { (*copies).as_deref() });
+        (gate.map(drop)).map_err(|gate| Some(&(gate & KEPT != 0).then(copies)??.chain))
     }
 
-    /// Moves an object to `out`, from one of the `expiring` generations or from here.
-    pub(crate) fn take<'a, S: 'a>(
+    /// The number of objects that stay. Call it in a pin or a rotation.
+    ///
+    /// `generation` is called only while that is open.
+    pub(super) fn len<'a>(&self, generation: impl FnOnce() -> &'a Generation<T>) -> usize
+    where
+        T: 'a,
+    {
+        if let Err(copies) = self.enter() {
+            return copies.map_or(0, Chain::len);
+        }
+        let len = generation().len().min(self.quota.load(Relaxed));
+        self.gate.fetch_sub(ONE_INSIDE, Release); // Pairs with the acquires in `keep`.
+        len
+    }
+
+    /// Moves an object to `out`, and returns its weight. `generation` is as for [`len`](Self::len).
+    pub(super) fn take<'a>(
         &self,
-        _: Pin<'_>,
-        mut expiring: impl Iterator<Item = &'a GenerationCell<T, S>>,
+        pin: Pin<'_>,
+        generation: impl FnOnce() -> &'a Generation<T>,
         out: &mut MaybeUninit<T>,
     ) -> Option<Weight>
     where
         T: 'a,
     {
-        self.objects.with(|objects| {
-            // SAFETY: we hold the lock.
-            let claim = expiring.find_map(|cell| unsafe { cell.salvage_if_open() });
-            // SAFETY: nobody pops at this chain's head, so there is nothing for a barrier to order.
-            let claim = claim.or_else(|| unsafe { objects.pop_tail(|| true) });
-            Some(claim?.take_into(out))
-        })
+        if let Err(copies) = self.enter() {
+            // SAFETY: nobody pops from this chain.
+            let claim = unsafe { copies?.steal(1, || Some(0)) }?.next()?;
+            return Some(claim.take_into(out));
+        }
+        // SAFETY: a rotation has expired it.
+        let weight = unsafe { generation().salvage(pin) }.map(|claim| claim.take_into(out));
+        if weight.is_none() {
+            // Or a stream of misses would keep the collector from ever finishing.
+            self.gate.fetch_and(!OPEN, Relaxed);
+        }
+        (self.gate).fetch_add(ONE_GET - ONE_INSIDE, Release); // Pairs with the acquires in `keep`.
+        weight
     }
 
-    /// Moves objects of `cell` here until the minimum is met, and then closes it.
-    pub(crate) fn fill_from<S: Scheduler>(&self, cell: &GenerationCell<T, S>) {
-        let mut ring = None;
-        let move_one = |objects: &mut Chain<T>, ring: &mut _| {
-            if objects.len() + self.in_victim.load(Relaxed) < self.min_idle {
-                // SAFETY: we hold the lock.
-                let vacancy = unsafe { objects.producer() }.room(ring)?;
-                // SAFETY: as above.
-                if let Some(claim) = unsafe { cell.salvage_if_open() } {
-                    let mut value = MaybeUninit::uninit();
-                    let weight = claim.take_into(&mut value);
-                    // SAFETY: the object has just moved there, and we leave it to the result.
-                    vacancy.fill(unsafe { Own::in_filled(&mut value) }, weight);
-                    return Ok(true);
+    /// Shuts gets out of the generation. Returns how many of its first [full
+    /// slots](Generation::full_slots) have moved here, and so must not be dropped.
+    ///
+    /// # Safety
+    ///
+    /// It is called once, with this reserve's generation, after a rotation has expired that.
+    pub(super) unsafe fn keep(&self, generation: &Generation<T>) -> usize {
+        loop {
+            let gate = self.gate.load(Acquire);
+            if gate % ONE_GET >= ONE_INSIDE {
+                nap();
+                continue;
+            }
+            if gate & OPEN == 0 {
+                return 0;
+            }
+            let (chain, quota) = (Chain::new(), self.quota.load(Relaxed));
+            // SAFETY: the chain is ours alone.
+            let (mut producer, mut ring) = (unsafe { chain.producer() }, None);
+            for slot in generation.full_slots().take(quota) {
+                loop {
+                    match producer.room(1, 1, &mut ring) {
+                        // SAFETY: nobody fills an expired slot, and the gate lets gets reach only
+                        // the original or only the copy.
+                        Ok(mut room) => break unsafe { room.push_copy(slot) },
+                        Err(Full(capacity)) => ring = Some(Ring::new(capacity)),
+                    }
                 }
             }
-            cell.close();
-            Ok(false)
-        };
-        loop {
-            match pinned::<S, _>(|_| self.objects.with(|objects| move_one(objects, &mut ring))) {
-                Ok(true) => {}
-                Ok(false) => return,
-                Err(Full(capacity)) => ring = Some(Ring::new(capacity, 0)),
+            let kept = chain.len();
+            let copies = Some(Box::new(Copies { chain, next: None }));
+            // SAFETY: the gate is not `KEPT`, so nobody else uses them.
+            self.copies.with_mut(|it| unsafe { *it = copies });
+            if (self.gate.compare_exchange(gate, KEPT, AcqRel, Relaxed)).is_ok() {
+                return kept;
             }
         }
     }
 
-    /// Closes the `expiring` generations, and takes the objects. Call it in a pin, or while pins pause.
-    pub(crate) fn clear<'a, S: 'a>(
-        &self,
-        expiring: impl Iterator<Item = &'a GenerationCell<T, S>>,
-    ) -> Chain<T>
-    where
-        T: 'a,
-    {
-        self.objects.with(|objects| {
-            expiring.for_each(GenerationCell::close);
-            mem::replace(objects, Chain::new())
-        })
+    /// Ends the reserve. If its objects have moved here, it adds them to the list `taken`.
+    ///
+    /// # Safety
+    ///
+    /// Each call of [`len`](Self::len) or [`take`](Self::take) happens before or after this one.
+    pub(crate) unsafe fn close(&self, taken: Option<Box<Copies<T>>>) -> Option<Box<Copies<T>>> {
+        // It pairs with `keep` in both directions.
+        if self.gate.swap(0, AcqRel) & KEPT == 0 {
+            return taken;
+        }
+        // SAFETY: the collector is done with them, and the caller keeps gets away.
+        let copies = self.copies.with_mut(|it| unsafe { (*it).take() });
+        let mut copies = copies.expect("the collector stored them before it set the flag");
+        copies.next = taken;
+        Some(copies)
     }
 }

@@ -1,26 +1,31 @@
-//! The parts that a put may have to add to a store: allocated outside a pin, and fitted inside one.
+//! The parts that a get or a put may have to add to a store.
+//!
+//! The allocator is user code, so a pin only says which part it lacks. That is allocated outside the
+//! pin, and the next pin fits it if it is still wanted.
 
-use std::ptr::NonNull;
+use std::mem::ManuallyDrop;
+use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::Store;
 use super::expiry::GenerationCell;
-use super::shortcuts::Array;
-use super::{Pin, Shortcuts, Store};
-use crate::Scheduler;
-use crate::base::own::Own;
-use crate::base::table::Block;
-use crate::generation::Generation;
-use crate::generation::shard::{Shard, Unbound};
+use super::generation::Generation;
+use super::handle::Handle;
+use super::table::Array;
+use crate::base::pin::Pin;
+use crate::base::scheduler::Scheduler;
 use crate::queue::chain::{Full, Ring};
-use crate::queue::slot::Weight;
+use crate::queue::shelf::Shelf;
+use crate::shard::Shard;
+use crate::shard::owner::NoShelf;
 
 pub(crate) enum Lack {
     Generation,
-    Block,
-    Shard { id: usize },
-    Shortcuts { len: usize },
+    Shard,
+    Array { id: usize },
     Ring { capacity: usize },
+    Shelf,
 }
 
 impl From<Full> for Lack {
@@ -29,131 +34,154 @@ impl From<Full> for Lack {
     }
 }
 
+impl From<NoShelf> for Lack {
+    fn from(NoShelf: NoShelf) -> Self {
+        Self::Shelf
+    }
+}
+
 /// Parts at hand. What is left over is freed outside the pin.
 pub(crate) struct Spares<T, S> {
     generation: Option<Arc<GenerationCell<T, S>>>,
-    block: Option<Box<Block<Shard<T>>>>,
-    shard: Option<Unbound<T>>,
-    shortcuts: Option<Box<Array<T>>>,
+    shard: Option<Box<Shard<T>>>,
+    array: Option<Array<Shard<T>>>,
     pub(crate) ring: Option<Box<Ring<T>>>,
-    /// Whether the put gave the next rotation something to age.
+    pub(crate) shelf: Option<Box<Shelf<T>>>,
+    was_supplied: bool,
+    /// Whether this put made the primary generation.
     pub(crate) began_cycle: bool,
 }
 
 impl<T: Send + 'static, S: Scheduler> Spares<T, S> {
-    pub(crate) fn new() -> Self {
-        Self {
+    /// Follow it with [`discard`](Self::discard).
+    #[inline]
+    pub(crate) fn new() -> ManuallyDrop<Self> {
+        ManuallyDrop::new(Self {
             generation: None,
-            block: None,
             shard: None,
-            shortcuts: None,
+            array: None,
             ring: None,
+            shelf: None,
+            was_supplied: false,
             began_cycle: false,
+        })
+    }
+
+    /// Frees what is left over. It is quicker than a drop in the usual case that there never was any.
+    #[inline(always)]
+    pub(crate) fn discard(&mut self) {
+        if self.was_supplied {
+            *self = ManuallyDrop::into_inner(Self::new());
         }
     }
 
     #[cold]
     pub(crate) fn supply(&mut self, lack: Lack, store: &Store<T, S>) {
+        self.was_supplied = true;
         match lack {
+            Lack::Shelf => self.shelf = Some(Shelf::new()),
             Lack::Generation => {
-                let cell = GenerationCell::new(Arc::clone(&store.ledger), store.reserve.clone());
-                self.generation = Some(cell);
+                self.generation = Some(GenerationCell::new(Arc::clone(&store.ledger)));
+                self.shard = Some(Shard::new(&store.ledger));
             }
-            Lack::Block => self.block = Some(Block::new()),
-            Lack::Shard { id } => {
-                store.ledger.open_account(id);
-                self.shard = Some(Shard::unbound());
+            Lack::Shard => self.shard = Some(Shard::new(&store.ledger)),
+            Lack::Array { id } => {
+                self.array = Some(Array::covering(id, Shard::vacant(&store.ledger)))
             }
-            Lack::Shortcuts { len } => self.shortcuts = Some(Box::new(Array::new(len))),
-            Lack::Ring { capacity } => self.ring = Some(Ring::new(capacity, 0)),
+            Lack::Ring { capacity } => self.ring = Some(Ring::new(capacity)),
         }
     }
 }
 
 impl<T: Send + 'static, S: Scheduler> Store<T, S> {
-    #[inline]
-    pub(crate) fn primary_or_add<'pin>(
+    /// A private slot is out of other threads' reach, so a pool with a minimum has none.
+    fn private_slots(&self) -> usize {
+        if self.min_idle == 0 { self.seats } else { 0 }
+    }
+
+    /// Makes the primary generation, with a shard for this processor, unless another has just done so.
+    #[cold]
+    pub(crate) fn begin_cycle<'pin>(
         &'pin self,
         pin: Pin<'pin>,
         spares: &mut Spares<T, S>,
     ) -> Result<&'pin Generation<T>, Lack> {
-        if spares.generation.is_some() && self.primary(pin).is_none() {
-            self.members.with(|list| {
-                let vacant = self.primary.load(Relaxed).is_null();
-                if let Some(cell) = spares.generation.take_if(|_| vacant) {
-                    let pointer = Arc::as_ptr(&cell).cast_mut();
-                    // SAFETY: we are pinned, and hold the registry's lock.
-                    self.owned
-                        .with_mut(|owned| unsafe { (*owned)[0] = Some(cell) });
-                    self.primary.store(pointer, Release);
-                    // SAFETY: a store stays in one place, and its handle removes it before freeing it.
-                    unsafe { list.add(NonNull::from(self)) };
-                    spares.began_cycle = self.ages;
-                }
-            });
+        if spares.generation.is_none() {
+            return Err(Lack::Generation);
+        }
+        let mut list = self.members.lock();
+        let is_first = self.primary(pin).is_none();
+        if let Some(shard) = spares.shard.take_if(|_| is_first) {
+            let cell = spares.generation.take().expect("it was checked above");
+            // SAFETY: nobody else has the cell yet.
+            unsafe { cell.generation() }.add_shard(pin, shard, self.private_slots());
+            // SAFETY: a rotation came after its use as the primary, and we hold the lock.
+            (self.victim(pin)).inspect(|victim| unsafe { victim.retire(&self.ledger) });
+            self.table.clear();
+            let pointer = Arc::as_ptr(&cell).cast_mut();
+            // SAFETY: we are pinned, and hold the lock.
+            (self.owned).with_mut(|owned| unsafe { (*owned)[0] = Some(cell) });
+            self.primary.store(pointer, Release);
+            // SAFETY: a store stays in one place, and its handle removes it before freeing it.
+            unsafe { list.add(NonNull::from(self)) };
+            spares.began_cycle = true;
         }
         self.primary(pin).ok_or(Lack::Generation)
     }
 
-    /// Moves `value` to the guests' chain, unless the processor should have a shard. Returns whether
-    /// it did.
-    pub(crate) fn put_as_guest(
-        &self,
-        pin: Pin<'_>,
-        primary: &Generation<T>,
-        value: &mut Option<Own<'_, T>>,
-        weight: Weight,
+    /// This processor's shard in `primary`, added now if it is due one. `None` means that it is a guest.
+    /// `handle` is this store's.
+    #[inline(always)]
+    pub(crate) fn own_shard<'pin>(
+        &'pin self,
+        pin: Pin<'pin>,
+        (handle, primary): (&'pin Handle<T, S>, &'pin Generation<T>),
+        is_put: bool,
         spares: &mut Spares<T, S>,
-    ) -> Result<bool, Lack> {
-        let is_guest = spares.shard.is_none() && primary.is_guest(pin.id(), self.private);
-        Ok(is_guest && primary.push_as_guest(value, weight, &mut spares.ring)?)
+    ) -> Result<Option<&'pin Shard<T>>, Lack> {
+        if let shard @ Some(_) = handle.shard(pin) {
+            return Ok(shard);
+        }
+        let shard = self.shard(pin);
+        if shard.is_none() && spares.shard.is_none() {
+            // A get from the guests' chain does not count, as the put that filled it did.
+            let is_busy = || primary.streak.is_busy::<T>(pin.id());
+            let is_due = if is_put {
+                primary.seated.load(Relaxed) < self.seats || is_busy()
+            } else {
+                primary.guests.looks_empty() && is_busy()
+            };
+            return if is_due { Err(Lack::Shard) } else { Ok(None) };
+        }
+        if shard.is_some() && spares.began_cycle {
+            return Ok(shard);
+        }
+        self.enter_shard(pin, (handle, primary), shard, spares)
+            .map(Some)
     }
 
-    /// The processor must have no shard in `primary`.
+    /// Lets the inlined steps find this processor's `shard`, or a new one if it has none.
     #[cold]
-    pub(crate) fn add_shard<'pin>(
-        &self,
+    fn enter_shard<'pin>(
+        &'pin self,
         pin: Pin<'pin>,
-        primary: &'pin Generation<T>,
+        (handle, primary): (&'pin Handle<T, S>, &'pin Generation<T>),
+        shard: Option<&'pin Shard<T>>,
         spares: &mut Spares<T, S>,
     ) -> Result<&'pin Shard<T>, Lack> {
-        let id = pin.id();
-        let account = self.ledger.account(id).filter(|_| spares.shard.is_some());
-        let account = account.ok_or(Lack::Shard { id })?;
-        let place = primary.shards.place(id, &mut spares.block);
-        let place = place.ok_or(Lack::Block)?;
-        if let Some(shard) = spares.shard.take() {
-            // SAFETY: we have pinned that processor, and a generation's cell keeps the ledger alive.
-            unsafe { primary.add_shard(place, shard, account, self.private) };
-        }
-        primary.shards.get(id).ok_or(Lack::Shard { id })
-    }
-
-    /// Lets the inlined steps find `shard`. A put does so only when it finds the shard already there,
-    /// so a pool that is used once never pays for it.
-    ///
-    /// # Safety
-    ///
-    /// `view` is the one view of this store's shortcuts, and `shard` is the processor's in the primary.
-    #[inline]
-    pub(crate) unsafe fn add_shortcut(
-        &self,
-        pin: Pin<'_>,
-        view: &Shortcuts<T>,
-        shard: &Shard<T>,
-        spares: &mut Spares<T, S>,
-    ) -> Result<(), Lack> {
-        // SAFETY: the caller's promise.
-        if unsafe { view.get(pin) }.is_some() {
-            return Ok(());
-        }
-        let set = self.shortcuts.with(|array| {
-            // Under the lock, so that turning pooling off either is seen here or clears the entry.
-            if !self.is_pooling() {
-                return Ok(());
+        let place = self.table.place(pin, &mut spares.array);
+        let place = place.ok_or(Lack::Array { id: pin.id() })?;
+        let add = || Some(primary.add_shard(pin, spares.shard.take()?, self.private_slots()));
+        let shard = shard.or_else(add).ok_or(Lack::Shard)?;
+        place.store(ptr::from_ref(shard).cast_mut(), Relaxed);
+        if handle.shard(pin).is_none() && self.members.is_pooling() {
+            // Under the lock, turning pooling off is either seen here or closes the table again. If the
+            // lock is taken, a later step will do this.
+            let list = self.members.try_lock();
+            if list.is_some() && self.members.is_pooling() {
+                handle.shortcut.open(&self.table);
             }
-            array.set(view, pin.id(), shard, &mut spares.shortcuts)
-        });
-        set.map_err(|len| Lack::Shortcuts { len })
+        }
+        Ok(shard)
     }
 }

@@ -6,22 +6,11 @@ mod models;
 mod parts;
 
 use std::mem::MaybeUninit;
-use std::sync::atomic::Ordering::SeqCst;
 
 use crate::base::own::Own;
-use crate::base::sync::fence;
 use crate::queue::chain::{Chain, Full, Ring};
-use crate::queue::dequeue::{Dequeue, Steal};
+use crate::queue::dequeue::Loot;
 use crate::queue::slot::Claim;
-
-fn light() {
-    fence(SeqCst);
-}
-
-fn heavy() -> bool {
-    fence(SeqCst);
-    true
-}
 
 fn value<T>(claim: Claim<'_, T>) -> T {
     let mut out = MaybeUninit::uninit();
@@ -30,65 +19,44 @@ fn value<T>(claim: Claim<'_, T>) -> T {
     unsafe { out.assume_init() }
 }
 
-/// A dequeue or a chain. In these tests, only one thread pushes and pops.
-trait Queue: Sync {
-    fn push(&self, value: usize) -> bool;
-    /// The inlined step and then the cold one, as a get takes them.
-    fn pop(&self) -> Option<usize>;
-    fn steal(&self) -> Option<usize>;
-}
+/// A chain with no window. In these tests, only one thread pushes and pops.
+struct Queue(Chain<usize>);
 
-impl Queue for Dequeue<usize> {
-    fn push(&self, value: usize) -> bool {
+impl Queue {
+    fn new(values: impl IntoIterator<Item = usize>) -> Self {
+        let queue = Self(Chain::new());
+        values.into_iter().for_each(|value| queue.push(value));
+        queue
+    }
+
+    /// Pushes `value`, unless that takes a new ring and `spare` is not one.
+    fn try_push(&self, value: usize, mut spare: Option<Box<Ring<usize>>>) -> Result<(), Full> {
         // SAFETY: one thread produces.
-        let producer = || unsafe { self.producer() };
-        let vacancy = producer()
-            .make_room()
-            .then(|| producer().vacancy().unwrap());
-        (vacancy.map(|vacancy| Own::with(value, |value| vacancy.fill(value, 0)))).is_some()
+        let mut producer = unsafe { self.0.producer() };
+        let mut room = producer.room(1, 1, &mut spare)?;
+        Own::with(value, |value| room.push(value, 1));
+        Ok(())
     }
 
-    fn pop(&self) -> Option<usize> {
-        // SAFETY: one thread produces.
-        let producer = || unsafe { self.producer() };
-        (producer()
-            .pop_biased(light)
-            .or_else(|| producer().pop(light)))
-        .map(value)
-    }
-
-    fn steal(&self) -> Option<usize> {
-        // SAFETY: `pop` uses the same barriers.
-        match unsafe { self.pop_tail(heavy) } {
-            Steal::Taken(claim) => Some(value(claim)),
-            _ => None,
-        }
-    }
-}
-
-/// Each of its rings starts just below the wrap.
-impl Queue for Chain<usize> {
-    fn push(&self, value: usize) -> bool {
+    fn push(&self, value: usize) {
         let mut spare = None;
-        loop {
-            // SAFETY: one thread produces.
-            match unsafe { self.producer() }.room(&mut spare) {
-                Ok(vacancy) => break Own::with(value, |value| vacancy.fill(value, 0)),
-                Err(Full(capacity)) => spare = Some(Ring::new(capacity, u32::MAX)),
-            }
+        while let Err(Full(capacity)) = self.try_push(value, spare) {
+            spare = Some(Ring::new(capacity));
         }
-        true
     }
 
     fn pop(&self) -> Option<usize> {
         // SAFETY: one thread produces.
-        let producer = || unsafe { self.producer() };
-        let inlined = producer().newest()?.pop_biased(light);
-        inlined.or_else(|| producer().pop(light)).map(value)
+        Some(value(unsafe { self.0.producer() }.pop()?.0))
     }
 
-    fn steal(&self) -> Option<usize> {
-        // SAFETY: `pop` uses the same barriers.
-        unsafe { self.pop_tail(heavy) }.map(value)
+    /// A thief that has won up to `most` objects, and has yet to read them.
+    fn win(&self, most: usize) -> Option<Loot<'_, usize>> {
+        // SAFETY: each pop is an exchange.
+        unsafe { self.0.steal(most, || Some(0)) }
+    }
+
+    fn steal(&self, most: usize) -> Vec<usize> {
+        self.win(most).into_iter().flatten().map(value).collect()
     }
 }

@@ -11,10 +11,18 @@ mod imp {
 
     pub(crate) use crate::base::os::membarrier::fence_all_threads;
 
-    /// A store that this thread's next `SeqCst` load cannot overtake.
+    /// A store, and then a `SeqCst` fence. On x86 one `xchg` is both, and costs less.
     #[inline(always)]
-    pub(crate) fn store_seq_cst(flag: &AtomicUsize, value: usize) {
-        flag.store(value, std::sync::atomic::Ordering::SeqCst);
+    pub(crate) fn store_and_fence(flag: &AtomicUsize, value: usize) {
+        use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+        if cfg!(any(target_arch = "x86", target_arch = "x86_64")) {
+            flag.store(value, SeqCst);
+            compiler_fence(SeqCst);
+        } else {
+            flag.store(value, Relaxed);
+            fence(SeqCst);
+        }
     }
 
     /// Processors in one block of the table.
@@ -68,8 +76,7 @@ mod imp {
         true
     }
 
-    /// loom gives a `SeqCst` access no more than acquire and release.
-    pub(crate) fn store_seq_cst(flag: &AtomicUsize, value: usize) {
+    pub(crate) fn store_and_fence(flag: &AtomicUsize, value: usize) {
         flag.store(value, Relaxed);
         fence(SeqCst);
     }

@@ -147,6 +147,12 @@ impl Processors {
             .fetch_and(!(1 << (processor.id % BLOCK)), Release);
     }
 
+    /// Whether the processor `id` exists and is in a brief pin.
+    pub(crate) fn is_busy(&self, id: usize) -> bool {
+        let block = self.blocks().nth(id / BLOCK);
+        block.is_some_and(|block| block.processors[id % BLOCK].is_busy())
+    }
+
     /// The processors that threads hold, in order.
     pub(crate) fn held(&self) -> impl Iterator<Item = &Processor> {
         self.blocks().flat_map(|block| {

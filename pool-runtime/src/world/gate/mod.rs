@@ -41,7 +41,9 @@ use super::parking::{Parking, poll_while, spin_while};
 use super::processors::{FENCED, Processor, Processors, REVOKED};
 use crate::base::fork::PerProcess;
 use crate::base::os::membarrier;
-use crate::base::sync::{AtomicBool, AtomicUsize, compiler_fence, const_fn, fence, store_seq_cst};
+use crate::base::sync::{
+    AtomicBool, AtomicUsize, compiler_fence, const_fn, fence, store_and_fence,
+};
 
 pub(crate) use close::Holder;
 
@@ -116,10 +118,8 @@ impl World {
                 return Some(id);
             }
         }
-        // A `SeqCst` store and load pair with the closer's fences as a fence between them would, and
-        // cost less: one `xchg` on x86-64, and no barrier instruction on AArch64.
-        store_seq_cst(&processor.busy, 1); // P1, P2
-        let permit = processor.permit.load(SeqCst); // P3
+        store_and_fence(&processor.busy, 1); // P1, P2
+        let permit = processor.permit.load(Relaxed); // P3
         if permit == REVOKED {
             rarely();
             return None;

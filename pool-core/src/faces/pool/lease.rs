@@ -1,0 +1,130 @@
+//! Guards that give an object back to its pool.
+
+use std::fmt;
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use super::Pool;
+use crate::base::own::Own;
+use crate::base::scheduler::Scheduler;
+
+/// An object that goes back to its pool when dropped. See [`Pool::lease`].
+///
+/// It holds no pin, so it may live across `.await` and be dropped on another thread.
+///
+/// Like a `Box`, it has those of these traits that its object has: `io::Read`, `io::Write`,
+/// `fmt::Write`, the comparisons, `Hash`, and `BufMut` with the `bytes` feature. A lease of a `Vec` is
+/// `AsRef` of its slice. If one hides a method that you want of the object, write `(*lease).method()`.
+#[must_use = "the object goes back when this is dropped"]
+pub struct Lease<'a, T: Send + 'static, S: Scheduler, F = fn() -> T> {
+    value: ManuallyDrop<T>,
+    pool: &'a Pool<T, S, F>,
+}
+
+impl<'a, T: Send + 'static, S: Scheduler, F> Lease<'a, T, S, F> {
+    #[inline(always)]
+    pub(crate) fn new(value: T, pool: &'a Pool<T, S, F>) -> Self {
+        let value = ManuallyDrop::new(value);
+        Self { value, pool }
+    }
+
+    /// Keeps the object instead of giving it back.
+    ///
+    /// It is not a method, so that it hides none of `T`'s.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::new(String::new);
+    /// let text: String = ebbpool::Lease::detach(pool.lease());
+    /// assert_eq!(pool.stats().idle, 0);
+    /// ```
+    #[inline]
+    #[must_use]
+    pub fn detach(lease: Self) -> T {
+        let mut lease = ManuallyDrop::new(lease);
+        // SAFETY: the lease is never used or dropped again.
+        unsafe { ManuallyDrop::take(&mut lease.value) }
+    }
+}
+
+/// A [`Lease`] that keeps its pool alive. See [`Pool::lease_owned`].
+#[must_use = "the object goes back when this is dropped"]
+pub struct OwnedLease<T: Send + 'static, S: Scheduler, F = fn() -> T> {
+    value: ManuallyDrop<T>,
+    pool: Arc<Pool<T, S, F>>,
+}
+
+impl<T: Send + 'static, S: Scheduler, F> OwnedLease<T, S, F> {
+    #[inline]
+    pub(crate) fn new(value: T, pool: Arc<Pool<T, S, F>>) -> Self {
+        let value = ManuallyDrop::new(value);
+        Self { value, pool }
+    }
+
+    /// Keeps the object instead of giving it back.
+    #[inline]
+    #[must_use]
+    pub fn detach(lease: Self) -> T {
+        let mut lease = ManuallyDrop::new(lease);
+        // SAFETY: the lease is never used or dropped again, so each field is moved out once.
+        let (value, pool) = unsafe {
+            (
+                ManuallyDrop::take(&mut lease.value),
+                (&raw const lease.pool).read(),
+            )
+        };
+        drop(pool);
+        value
+    }
+}
+
+macro_rules! lease_traits {
+    ($lease:ty) => {
+        impl<T: Send + 'static, S: Scheduler, F> Drop for $lease {
+            #[inline(always)]
+            fn drop(&mut self) {
+                // SAFETY: the lease is going, so the value is never used again.
+                let value = unsafe { Own::new(&mut self.value) };
+                // A larger lease lies in memory anyway, and its drop glue is only inlined if it is short.
+                if size_of::<T>() <= size_of::<[usize; 2]>() {
+                    self.pool.rules.put_inlined(value);
+                } else {
+                    self.pool.rules.put_by_call(value);
+                }
+            }
+        }
+
+        impl<T: Send + 'static, S: Scheduler, F> Deref for $lease {
+            type Target = T;
+
+            #[inline(always)]
+            fn deref(&self) -> &T {
+                &self.value
+            }
+        }
+
+        impl<T: Send + 'static, S: Scheduler, F> DerefMut for $lease {
+            #[inline(always)]
+            fn deref_mut(&mut self) -> &mut T {
+                &mut self.value
+            }
+        }
+
+        impl<T: fmt::Debug + Send + 'static, S: Scheduler, F> fmt::Debug for $lease {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                T::fmt(self, f)
+            }
+        }
+
+        impl<T: fmt::Display + Send + 'static, S: Scheduler, F> fmt::Display for $lease {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                T::fmt(self, f)
+            }
+        }
+    };
+}
+
+lease_traits!(Lease<'_, T, S, F>);
+lease_traits!(OwnedLease<T, S, F>);

@@ -1,0 +1,388 @@
+//! The pool's public face.
+
+mod builder;
+mod lease;
+mod policy;
+mod rules;
+
+use std::fmt;
+use std::mem::MaybeUninit;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+use crate::base::own::{Own, fill_by_call, filled};
+use crate::base::scheduler::{Exclusive, Scheduler};
+use crate::base::stats::Stats;
+use crate::cache::Cache;
+use crate::cache::Entry;
+use crate::store::handle::Taken;
+pub use builder::Builder;
+pub use lease::{Lease, OwnedLease};
+pub use policy::Policy;
+use rules::Rules;
+
+/// A cache of interchangeable temporary objects, with a shard for each processor of `S`.
+///
+/// An object that nobody takes survives one collect and is dropped by the second. So a get may
+/// return any object that was put, or a new one: keep nothing here whose identity matters.
+///
+/// `F` is the constructor. It, the [`Policy`] and the objects' destructors never run inside the
+/// pool's own pin, so they may use pools and collect.
+///
+/// Dropping the pool drops its objects, and waits for any that a collect on another thread is
+/// dropping. So no destructor runs afterwards, and none may wait for the thread that drops its pool.
+/// The drop does not wait where that could deadlock: in a cleanup hook, in a pin that is holding up a
+/// collect, or in an expiring object's destructor while another such drop is waiting.
+///
+/// # Examples
+///
+/// ```
+/// use ebbpool::{Policy, Pool};
+///
+/// static BUFFERS: Pool<Vec<u8>> = Pool::with_policy(Vec::new, Policy::new().reset(Vec::clear));
+///
+/// let mut buffer = BUFFERS.lease();
+/// buffer.extend_from_slice(b"hello");
+/// drop(buffer); // cleared, and back in the pool
+/// ```
+pub struct Pool<T: Send + 'static, S: Scheduler, F = fn() -> T> {
+    rules: Rules<T, S>,
+    constructor: Constructor<T, F>,
+}
+
+enum Constructor<T, F> {
+    Typed(F),
+    /// A builder's, whose type the pool does not show.
+    Boxed(Box<dyn Fn() -> T + Send + Sync>),
+}
+
+/// Stands for the constructor of a pool that has none: Go's nil `New`.
+///
+/// Such a pool has no `get`. See [`Pool::without_constructor`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NoConstructor;
+
+/// # Leasing and getting
+// On an alias's page rustdoc sorts the blocks by their headers, so `R` for `S` keeps this one first.
+impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
+    /// An empty pool that calls `constructor` on a miss. It allocates nothing until it is used.
+    ///
+    /// Each function and closure has a type of its own, and `F` takes that type unless you name
+    /// another. So to pass the pool as a `&Pool<String>`, write that type where you make it. For a
+    /// closure that captures, use [`builder`](Self::builder), which gives the same type.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::Pool;
+    ///
+    /// fn work(pool: &Pool<String>) {
+    ///     pool.lease().push('!');
+    /// }
+    ///
+    /// let pool: Pool<String> = Pool::new(String::new);
+    /// work(&pool);
+    /// ```
+    #[must_use]
+    pub const fn new(constructor: F) -> Self {
+        Self::with_policy(constructor, Policy::new())
+    }
+
+    /// Takes a cached object, or constructs one. It goes back when the lease is dropped.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::new(String::new);
+    /// pool.lease().push_str("kept");
+    /// assert_eq!(pool.stats().idle, 1);
+    /// ```
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn lease(&self) -> Lease<'_, T, R, F> {
+        self.attach(self.get())
+    }
+
+    /// As [`lease`](Self::lease), but the lease keeps the pool alive instead of borrowing it.
+    ///
+    /// Each such lease updates the `Arc`'s count twice, and threads that do so at once slow one
+    /// another several times over. Where that matters, use `lease` on a `static` pool or on one from
+    /// [`Box::leak`], whose leases are `'static` too. Or clone the `Arc` once for a task, and lease
+    /// from that.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = std::sync::Arc::new(ebbpool::Pool::new(String::new));
+    /// let mut text = pool.lease_owned();
+    /// std::thread::spawn(move || text.push('!')).join().unwrap();
+    /// assert_eq!(pool.stats().idle, 1);
+    /// ```
+    #[inline]
+    pub fn lease_owned(self: &Arc<Self>) -> OwnedLease<T, R, F> {
+        self.attach_owned(self.get())
+    }
+
+    /// Takes a cached object, or constructs one. Go's `Get`. Give it back with [`put`](Self::put).
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[must_use]
+    pub fn get(&self) -> T {
+        let mut value = MaybeUninit::uninit();
+        if const { size_of::<T>() <= 256 } {
+            self.get_into(&mut value);
+        } else {
+            self.get_large(&mut value);
+        }
+        // SAFETY: it has just been filled.
+        unsafe { value.assume_init() }
+    }
+
+    /// The optimiser hands a call the object's final place, but would copy it there after inlined code.
+    /// That is a copy between neighbouring locals, at which `rep movsb` can be thirty times slower.
+    #[inline(never)]
+    fn get_large(&self, out: &mut MaybeUninit<T>) {
+        self.get_into(out);
+    }
+
+    /// Fills `out`.
+    #[inline(always)]
+    fn get_into(&self, out: &mut MaybeUninit<T>) {
+        if !self.rules.cache.get(out) {
+            fill_by_call(out, |out| self.get_cold(out));
+        }
+    }
+
+    /// Fills `out`.
+    #[cold]
+    #[inline(never)]
+    fn get_cold(&self, out: &mut MaybeUninit<T>) {
+        if !self.rules.cache.get_cold(&self.rules, out, true) {
+            out.write(self.construct());
+        }
+    }
+
+    fn construct(&self) -> T {
+        match &self.constructor {
+            Constructor::Typed(constructor) => constructor(),
+            Constructor::Boxed(constructor) => constructor(),
+        }
+    }
+
+    /// Constructs `count` objects and caches them where every processor can reach them.
+    ///
+    /// It stops at the first that the policy refuses, and returns the number cached. They age like
+    /// any others.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::new(|| vec![0_u8; 1024]);
+    /// assert_eq!(pool.prefill(8), 8);
+    /// ```
+    pub fn prefill(&self, count: usize) -> usize {
+        let add = |mut value: Own<'_, T>| match self.rules.examine(&mut value) {
+            Some(weight) => self.rules.put_cold(value, weight, Entry::Shared),
+            None => {
+                self.rules.cache.refuse(&self.rules, value);
+                false
+            }
+        };
+        let added = (0..count).take_while(|_| Own::with(self.construct(), add));
+        added.count()
+    }
+}
+
+/// # Options known at run time
+impl<T: Send + 'static, S: Scheduler> Pool<T, S> {
+    /// Starts a pool whose constructor, reset, filter and size function may capture. Its type is plain
+    /// `Pool<T>`, so it fits a struct field.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::Pool;
+    ///
+    /// struct State {
+    ///     bodies: Pool<Vec<u8>>,
+    /// }
+    ///
+    /// let size = 4096; // from a configuration file
+    /// let bodies = Pool::builder(move || Vec::with_capacity(size))
+    ///     .reset(Vec::clear)
+    ///     .filter(move |body| body.capacity() <= 16 * size)
+    ///     .build();
+    /// let state = std::sync::Arc::new(State { bodies });
+    /// assert!(state.bodies.lease().capacity() >= size);
+    /// ```
+    pub fn builder(constructor: impl Fn() -> T + Send + Sync + 'static) -> Builder<T, S> {
+        Builder::new(Constructor::Boxed(Box::new(constructor)))
+    }
+}
+
+/// # Any pool
+impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
+    /// An empty pool with a reset, a filter, a limit, a minimum or a name. `constructor` may be
+    /// [`NoConstructor`].
+    ///
+    /// See [`Policy`] for an example.
+    #[must_use]
+    pub const fn with_policy(constructor: F, policy: Policy<T>) -> Self {
+        Self {
+            rules: Rules::new(policy, None),
+            constructor: Constructor::Typed(constructor),
+        }
+    }
+
+    /// Caches `value`, or drops it if the policy refuses it. Go's `Put`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn put(&self, value: T) {
+        Own::with(
+            value,
+            #[inline(always)]
+            |value| self.rules.put_inlined(value),
+        );
+    }
+
+    /// Takes a cached object, if this processor can reach one. Go's `Get` without `New`.
+    ///
+    /// Some other processors may each have one object in a private slot, out of reach.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[must_use]
+    pub fn try_get(&self) -> Option<T> {
+        let cold = |out: &mut _| self.try_get_cold(out);
+        // SAFETY: both steps say whether they have filled the place.
+        unsafe {
+            filled(
+                #[inline(always)]
+                |out| self.rules.cache.get(out) || fill_by_call(out, cold),
+            )
+        }
+    }
+
+    #[inline(never)]
+    fn try_get_cold(&self, out: &mut MaybeUninit<T>) -> bool {
+        self.rules.cache.get_cold(&self.rules, out, true)
+    }
+
+    /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with
+    /// [`attach`](Self::attach) or [`attach_owned`](Self::attach_owned).
+    ///
+    /// # Errors
+    ///
+    /// The error of `constructor`.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = std::sync::Arc::new(ebbpool::Pool::without_constructor());
+    /// let table = pool.get_or_try(|| {
+    ///     let mut table = Vec::<u64>::new();
+    ///     table.try_reserve(1 << 10).map(|()| table)
+    /// })?;
+    /// let table = pool.attach_owned(table);
+    /// assert!(table.capacity() >= 1 << 10);
+    /// # Ok::<(), std::collections::TryReserveError>(())
+    /// ```
+    #[inline]
+    pub fn get_or_try<E>(&self, constructor: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        self.try_get().map_or_else(constructor, Ok)
+    }
+
+    /// Wraps `value` in a lease, which puts it in this pool when dropped.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn attach(&self, value: T) -> Lease<'_, T, S, F> {
+        Lease::new(value, self)
+    }
+
+    /// As [`attach`](Self::attach), but the lease keeps the pool alive instead of borrowing it.
+    #[inline]
+    pub fn attach_owned(self: &Arc<Self>, value: T) -> OwnedLease<T, S, F> {
+        OwnedLease::new(value, Arc::clone(self))
+    }
+
+    /// Drops every cached object, on every processor and the minimum too, before it returns.
+    ///
+    /// All pools of `S` pause for the time of a few pointer swaps. Objects on lease still come back,
+    /// and any that a collect has already expired are left for it to drop.
+    ///
+    /// # Panics
+    ///
+    /// If a destructor does, once the other objects are dropped. With ebbpool's scheduler, also if the
+    /// kernel has begun to refuse `membarrier`; the pool is then unchanged.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::new(String::new);
+    /// pool.prefill(3);
+    /// pool.clear();
+    /// assert_eq!(pool.try_get(), None);
+    /// ```
+    pub fn clear(&self)
+    where
+        S: Exclusive,
+    {
+        let handle = &self.rules.cache.handle;
+        if handle.get().is_some() {
+            // SAFETY: no pin or rotation overlaps the closure.
+            Taken::drop_all(S::exclusively(|| unsafe { handle.take() }));
+        }
+    }
+
+    /// Reads the pool's counters, without stopping the world.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::new(String::new);
+    /// drop(pool.lease());
+    /// drop(pool.lease());
+    /// let stats = pool.stats();
+    /// assert_eq!((stats.hits, stats.misses, stats.idle), (1, 1, 1));
+    /// ```
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        Cache::stats([&self.rules.cache])
+    }
+}
+
+/// # Without a constructor
+impl<T: Send + 'static, S: Scheduler> Pool<T, S, NoConstructor> {
+    /// An empty pool that only gives back what was put.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::{NoConstructor, Pool};
+    ///
+    /// static SPARES: Pool<String, NoConstructor> = Pool::without_constructor();
+    /// assert_eq!(SPARES.try_get(), None);
+    /// ```
+    #[must_use]
+    pub const fn without_constructor() -> Self {
+        Self::with_policy(NoConstructor, Policy::new())
+    }
+
+    /// As [`builder`](Pool::builder), for a pool that only gives back what was put.
+    pub fn builder_without_constructor() -> Builder<T, S, NoConstructor> {
+        Builder::new(Constructor::Typed(NoConstructor))
+    }
+}
+
+/// A pool that constructs with `T::default`.
+impl<T: Default + Send + 'static, S: Scheduler> Default for Pool<T, S> {
+    fn default() -> Self {
+        Self::new(T::default)
+    }
+}
+
+// No panic leaves the pool's own state half changed.
+impl<T: Send + 'static, S: Scheduler, F: UnwindSafe> UnwindSafe for Pool<T, S, F> {}
+impl<T: Send + 'static, S: Scheduler, F: RefUnwindSafe> RefUnwindSafe for Pool<T, S, F> {}
+
+impl<T: Send + 'static, S: Scheduler, F> fmt::Debug for Pool<T, S, F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pool")
+            .field("policy", &self.rules.policy)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,182 @@
+//! What a pool does with an object that comes back, and how much it keeps.
+
+use std::fmt;
+
+use crate::shard::ledger::Limit;
+
+/// The options of a pool, for [`Pool::with_policy`](crate::Pool::with_policy).
+///
+/// A returning object meets the filter, then the reset, then the limit. The functions run on the
+/// returning thread, outside any pin. If one panics, the object is dropped.
+///
+/// They are plain functions, so that a policy can be `const`. For closures that capture, use
+/// [`Pool::builder`](crate::Pool::builder).
+///
+/// # Examples
+///
+/// ```
+/// use ebbpool::{Policy, Pool};
+///
+/// static LINES: Pool<String> = Pool::with_policy(
+///     String::new,
+///     Policy::new()
+///         .reset(String::clear)
+///         .filter(|line| line.capacity() <= 64 << 10)
+///         .max_idle_bytes(1 << 20, String::capacity),
+/// );
+///
+/// LINES.lease().push_str("secret");
+/// assert_eq!(*LINES.lease(), "");
+/// ```
+pub struct Policy<T> {
+    pub(super) reset: Option<fn(&mut T)>,
+    pub(super) filter: Option<fn(&T) -> bool>,
+    pub(super) size: Option<fn(&T) -> usize>,
+    pub(super) limit: Limit,
+    pub(super) min_idle: usize,
+    pub(super) name: Option<&'static str>,
+}
+
+impl<T> Policy<T> {
+    /// No option: such a pool behaves as Go's does.
+    #[must_use]
+    pub const fn new() -> Self {
+        Self {
+            reset: None,
+            filter: None,
+            size: None,
+            limit: Limit::None,
+            min_idle: 0,
+            name: None,
+        }
+    }
+
+    /// Calls `reset` on each object before it is cached.
+    #[must_use]
+    pub const fn reset(mut self, reset: fn(&mut T)) -> Self {
+        self.reset = Some(reset);
+        self
+    }
+
+    /// Drops each returning object for which `keep` gives `false`.
+    #[must_use]
+    pub const fn filter(mut self, keep: fn(&T) -> bool) -> Self {
+        self.filter = Some(keep);
+        self
+    }
+
+    /// Caches at most `objects` at a time, over all processors and both generations, and drops any
+    /// more that come back. Zero turns pooling off.
+    ///
+    /// The limit is never exceeded: an expired object counts until it has been dropped. A pool whose
+    /// processors keep competing for the last of it may refuse an object a little early.
+    ///
+    /// # Panics
+    ///
+    /// If the policy has a limit already. In a `static`, that is a compile-time error.
+    #[must_use]
+    #[track_caller]
+    pub const fn max_idle(self, objects: usize) -> Self {
+        self.limited(Limit::Objects(Limit::clamp(objects)))
+    }
+
+    /// As [`max_idle`](Self::max_idle), but limits the sum of the objects' sizes.
+    ///
+    /// `size` is called once, as an object comes back. An object counts for at least one byte.
+    ///
+    /// # Panics
+    ///
+    /// If the policy has a limit already. In a `static`, that is a compile-time error.
+    #[must_use]
+    #[track_caller]
+    pub const fn max_idle_bytes(mut self, bytes: usize, size: fn(&T) -> usize) -> Self {
+        self.size = Some(size);
+        self.limited(Limit::Bytes(Limit::clamp(bytes)))
+    }
+
+    /// Has collects leave up to `objects` idle, where any thread can reach them, and drop the rest as
+    /// usual. A limit wins over it. It constructs nothing: see [`prefill`](crate::Pool::prefill).
+    ///
+    /// With `usize::MAX` no collect ever touches the pool, so its destructors run only on the threads
+    /// that use it, clear it or drop it.
+    ///
+    /// Such a pool has no private slots, which makes a hit slightly slower. Below `usize::MAX`, a get
+    /// that finds both generations empty takes a short lock.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::{Policy, Pool, runtime};
+    ///
+    /// static PARSERS: Pool<String> = Pool::with_policy(String::new, Policy::new().min_idle(2));
+    ///
+    /// PARSERS.prefill(10);
+    /// runtime::collect();
+    /// runtime::collect();
+    /// assert_eq!(PARSERS.stats().idle, 2);
+    /// ```
+    #[must_use]
+    pub const fn min_idle(mut self, objects: usize) -> Self {
+        self.min_idle = objects;
+        self
+    }
+
+    /// Lists the pool among the [named pools](crate::Registry::named_pools), from its first use until
+    /// it is dropped. Names need not be unique.
+    ///
+    /// # Examples
+    ///
+    /// ```standalone_crate
+    /// use ebbpool::{Policy, Pool};
+    ///
+    /// static LINES: Pool<String> = Pool::with_policy(String::new, Policy::new().name("lines"));
+    ///
+    /// drop(LINES.lease());
+    /// assert_eq!(ebbpool::named_pools(), [("lines", LINES.stats())]);
+    /// ```
+    #[must_use]
+    pub const fn name(mut self, name: &'static str) -> Self {
+        self.name = Some(name);
+        self
+    }
+
+    #[track_caller]
+    pub(super) const fn limited(mut self, limit: Limit) -> Self {
+        assert!(
+            matches!(self.limit, Limit::None),
+            "a pool takes one limit: `max_idle` or `max_idle_bytes`"
+        );
+        self.limit = limit;
+        self
+    }
+}
+
+impl<T> Default for Policy<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Clone for Policy<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Policy<T> {}
+
+impl<T> fmt::Debug for Policy<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let limit = match self.limit {
+            Limit::Bytes(_) => "max_idle_bytes",
+            _ => "max_idle",
+        };
+        f.debug_struct("Policy")
+            .field("name", &self.name)
+            .field("reset", &self.reset.is_some())
+            .field("filter", &self.filter.is_some())
+            .field(limit, &self.limit.credit())
+            .field("min_idle", &self.min_idle)
+            .finish()
+    }
+}

@@ -1,0 +1,104 @@
+//! A place for one object that keeps the object's credit while the owner is using it.
+//!
+//! Under a tight limit, a get gives its credit back to the pool, and the put borrows it again. A thread
+//! that is preempted between the chain and the credit holds room that nobody can use, and a few such
+//! threads would make the pool refuse everything. On a shelf, one exchange on the tag moves the object
+//! and the credit together. Anyone can take either of them away.
+//!
+//! | Tag | The shelf holds | The owner makes it | Anyone makes it |
+//! |---|---|---|---|
+//! | `EMPTY` | nothing | a weight | |
+//! | a weight | an object | `LENT` | `BARRED` |
+//! | `LENT`, and a weight | that much credit | the weight | `EMPTY` |
+//! | `BARRED`, and a weight | an object that a thief is reading | | `EMPTY` |
+//!
+//! Only the owner writes the object, and only while the tag is `EMPTY` or `LENT`.
+
+use std::mem::{self, MaybeUninit};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+use std::{ptr, slice};
+
+use super::dequeue::Loot;
+use super::slot::{BARRED, EMPTY, Slot, Weight};
+use crate::base::own::Own;
+
+/// No limit, and so no weight, has either of these bits.
+const LENT: usize = BARRED | BARRED >> 1;
+
+#[repr(align(64))]
+pub(crate) struct Shelf<T> {
+    pub(crate) slot: Slot<T>,
+}
+
+impl<T> Shelf<T> {
+    pub(crate) fn new() -> Box<Self> {
+        Box::new(Self { slot: Slot::new() })
+    }
+
+    /// Each exchange pairs with the others, so whoever wins an object sees its bytes.
+    #[inline]
+    fn exchange(&self, from: usize, to: usize) -> bool {
+        (self.slot.tag.compare_exchange(from, to, AcqRel, Relaxed)).is_ok()
+    }
+
+    /// The credit that it holds in place of an object.
+    #[inline]
+    pub(crate) fn credit(&self) -> Option<Weight> {
+        let tag = self.slot.tag.load(Relaxed);
+        (tag & LENT == LENT).then_some(tag & !LENT)
+    }
+
+    /// Takes that credit away.
+    pub(crate) fn reclaim(&self) -> Option<Weight> {
+        (self.credit()).filter(|credit| self.exchange(credit | LENT, EMPTY))
+    }
+
+    /// Claims the object, with its credit.
+    pub(crate) fn steal(&self) -> Option<Loot<'_, T>> {
+        let weight = self.slot.weight()?;
+        // SAFETY: the exchange has won the slot, and pairs with the one that filled it.
+        let loot = || unsafe { Loot::new(slice::from_ref(&self.slot), 0, 1) };
+        self.exchange(weight, weight | BARRED).then(loot)
+    }
+
+    /// Moves the object to `out`, and keeps its credit. Returns whether there was one.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the owner.
+    #[inline]
+    pub(crate) unsafe fn lend(&self, out: &mut MaybeUninit<T>) -> bool {
+        let won = (self.slot.weight()).is_some_and(|weight| self.exchange(weight, weight | LENT));
+        if won {
+            // SAFETY: the exchange has won the object, and only we could overwrite it.
+            unsafe { self.slot.read(out) };
+        }
+        won
+    }
+
+    /// Moves `value` here if the shelf has credit for exactly its weight, or is empty and `pay` agrees.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the owner.
+    #[inline(always)]
+    pub(crate) unsafe fn put(
+        &self,
+        value: &mut Option<Own<'_, T>>,
+        weight: Weight,
+        pay: impl FnOnce() -> bool,
+    ) {
+        let is_paid = self.credit() == Some(weight);
+        let Some(object) = value.as_deref().filter(|_| is_paid || self.slot.is_empty()) else {
+            return;
+        };
+        // SAFETY: nobody reads the slot until the tag is a weight, and `value` is then forgotten.
+        unsafe { self.slot.write(ptr::from_ref(object)) };
+        if is_paid && self.exchange(weight | LENT, weight) {
+            mem::forget(value.take());
+        } else if pay() {
+            self.slot.tag.store(weight, Release);
+            mem::forget(value.take());
+        }
+    }
+}

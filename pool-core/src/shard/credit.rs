@@ -1,0 +1,152 @@
+//! A shard's share of its pool's limit, which spares most gets and puts the shared [`Ledger`].
+//!
+//! A get adds its object's weight to the shard's *balance*, and a put pays from it. Nobody else can
+//! take a balance away, so each is capped by the shard's *allowance*, and all allowances together by a
+//! quarter of the limit. A pool therefore refuses an object only if that would fill over three
+//! quarters of it.
+//!
+//! An inlined get does not check the cap. The cold steps see to it that the balance, the private
+//! object and the objects in the window weigh at most the allowance together. The inlined steps only
+//! move weight between those three.
+//!
+//! A shard starts with no allowance, so a pool that is little used, or whose limit is below eight
+//! objects, counts exactly. A pool with no limit needs none of this: its shards have an endless
+//! allowance, and their balances mean nothing.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::ledger::{Event, Ledger, MAX_LIMIT};
+use crate::base::sync::{AtomicU64, AtomicUsize, TRIPS_PER_RAISE, rarely};
+use crate::queue::slot::Weight;
+
+/// The most objects that an allowance covers. A larger one would save next to nothing.
+const MOST_OBJECTS: usize = 256;
+
+/// Only the shard's owner writes it.
+pub(super) struct Credit {
+    /// The objects taken from the private slot and the chain. Each is a hit, and earns at least 1.
+    hits: AtomicU64,
+    /// The balance less `hits`, wrapping. A get is as slow as its stores, and one of weight 1 so needs
+    /// none for its credit.
+    rest: AtomicUsize,
+    allowance: Cell<Weight>,
+    /// The times that the owner has had to go to the ledger.
+    trips: Cell<u64>,
+}
+
+impl Credit {
+    pub(super) fn new(ledger: &Ledger) -> Self {
+        let allowance = if ledger.is_limited() { 0 } else { MAX_LIMIT };
+        Self {
+            hits: AtomicU64::new(0),
+            rest: AtomicUsize::new(allowance / 2),
+            allowance: Cell::new(allowance),
+            trips: Cell::new(0),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn balance(&self) -> Weight {
+        self.rest.load(Relaxed).wrapping_add(self.hits() as usize)
+    }
+
+    #[inline(always)]
+    pub(super) fn hits(&self) -> u64 {
+        self.hits.load(Relaxed)
+    }
+
+    /// Changes the balance by `amount`, which wraps to lower it.
+    #[inline(always)]
+    fn add(&self, amount: usize) {
+        (self.rest).store(self.rest.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn allowance(&self) -> Weight {
+        self.allowance.get()
+    }
+
+    /// Counts a hit, and adds the object's weight to the balance.
+    #[inline(always)]
+    pub(super) fn earn(&self, weight: Weight) {
+        self.hits.store(self.hits() + 1, Relaxed);
+        if weight != 1 {
+            rarely();
+            self.add(weight - 1);
+        }
+    }
+
+    /// Pays from the balance, if that is enough.
+    #[inline(always)]
+    pub(super) fn spend(&self, weight: Weight) -> bool {
+        let rest = self.rest.load(Relaxed);
+        let is_enough = rest.wrapping_add(self.hits() as usize) >= weight;
+        if is_enough {
+            self.rest.store(rest.wrapping_sub(weight), Relaxed);
+        }
+        is_enough
+    }
+
+    /// Pays from the balance, and borrows what that lacks. Returns `false` if the pool is full.
+    #[inline]
+    pub(super) fn pay(&self, ledger: &Ledger, weight: Weight) -> bool {
+        let paid = self.balance().min(weight);
+        (paid == weight || ledger.borrow(weight - paid)) && self.spend(paid)
+    }
+
+    /// Raises the balance to `cap`, if the ledger has that much.
+    pub(super) fn top_up(&self, ledger: &Ledger, cap: Weight) {
+        let short = cap.saturating_sub(self.balance());
+        if short > 0 && ledger.borrow(short) {
+            self.add(short);
+        }
+    }
+
+    /// If the balance is above `cap`, lowers it to half of that. Returns whether it was.
+    #[inline]
+    pub(super) fn trim(&self, ledger: &Ledger, cap: Weight) -> bool {
+        let balance = self.balance();
+        if balance > cap {
+            ledger.release(balance - cap / 2);
+            self.add((cap / 2).wrapping_sub(balance));
+        }
+        balance > cap
+    }
+
+    /// Counts a trip to the ledger for an object of this weight. Every so many double the allowance,
+    /// up to an eighth of the limit.
+    #[inline]
+    pub(super) fn count_trip(&self, ledger: &Ledger, weight: Weight) {
+        self.trips.set(self.trips.get() + 1);
+        if self.trips.get() % TRIPS_PER_RAISE == 0 {
+            self.raise(ledger, weight);
+        }
+    }
+
+    /// Whether the shard has had time to earn an allowance for this weight, and has not got one.
+    #[inline]
+    pub(super) fn is_denied(&self, weight: Weight) -> bool {
+        self.allowance() < weight && self.trips.get() >= TRIPS_PER_RAISE
+    }
+
+    #[cold]
+    fn raise(&self, ledger: &Ledger, weight: Weight) {
+        let (allowance, limit) = (self.allowance(), ledger.limit.credit().unwrap_or(0));
+        let most = (limit / 8).min(weight.saturating_mul(MOST_OBJECTS));
+        if weight <= most && allowance < most {
+            let raised = (2 * allowance).clamp(weight, most);
+            if ledger.grant(raised - allowance) {
+                self.allowance.set(raised);
+            }
+        }
+    }
+
+    /// Hands the balance, the allowance and the hits to the ledger.
+    pub(super) fn close(&self, ledger: &Ledger) {
+        ledger.release(self.balance());
+        ledger.end_grant(self.allowance.take());
+        ledger.count(Event::OwnHit, self.hits.swap(0, Relaxed));
+        self.rest.store(0, Relaxed);
+    }
+}

@@ -1,0 +1,163 @@
+//! What the shards of a pool share: its limit, and the counts that no shard holds.
+//!
+//! A limit is a fixed amount of *credit*. Each unit is in one place: free here, in a shard's
+//! [balance](super::credit), or in a cached object. A put moves credit into its object before the
+//! object enters, and the credit moves on only once the object has been claimed. So the limit is never
+//! exceeded.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::base::stats::Stats;
+use crate::base::sync::{AtomicU64, AtomicUsize};
+use crate::queue::slot::Weight;
+
+/// The largest limit. No cached object is heavier, so no sum of the two overflows.
+pub(crate) const MAX_LIMIT: usize = isize::MAX as usize / 2;
+
+/// What a pool may hold. No number is above [`MAX_LIMIT`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Limit {
+    None,
+    Objects(usize),
+    Bytes(usize),
+}
+
+impl Limit {
+    pub(crate) const fn clamp(number: usize) -> usize {
+        if number < MAX_LIMIT {
+            number
+        } else {
+            MAX_LIMIT
+        }
+    }
+
+    #[inline]
+    pub(crate) const fn credit(self) -> Option<Weight> {
+        match self {
+            Self::None => None,
+            Self::Objects(credit) | Self::Bytes(credit) => Some(credit),
+        }
+    }
+}
+
+/// How a get or a put ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Event {
+    OwnHit,
+    Steal,
+    VictimHit,
+    Miss,
+    Refusal,
+}
+
+/// A count of each [`Event`].
+#[derive(Default)]
+pub(crate) struct Counts([AtomicU64; 5]);
+
+impl Counts {
+    #[inline(always)]
+    fn get(&self, event: Event) -> u64 {
+        self.0[event as usize].load(Relaxed)
+    }
+
+    /// For counts that only one thread writes.
+    #[inline(always)]
+    pub(super) fn add_alone(&self, event: Event) {
+        self.0[event as usize].store(self.get(event) + 1, Relaxed);
+    }
+
+    pub(super) fn add_to(&self, stats: &mut Stats) {
+        let (steals, victim_hits) = (self.get(Event::Steal), self.get(Event::VictimHit));
+        stats.hits += self.get(Event::OwnHit) + steals + victim_hits;
+        stats.steals += steals;
+        stats.victim_hits += victim_hits;
+        stats.misses += self.get(Event::Miss);
+        stats.refusals += self.get(Event::Refusal);
+    }
+}
+
+pub(crate) struct Ledger {
+    pub(crate) limit: Limit,
+    /// The pool's name, under which its statistics are listed.
+    pub(crate) name: Option<&'static str>,
+    /// Credit that no shard or object has. Releases pair with the acquire in `borrow`, so an object
+    /// has been claimed before the next one takes its place.
+    free: AtomicUsize,
+    /// What is left of the quarter of the limit from which shards get their allowances.
+    allowances: AtomicUsize,
+    /// The counts of threads that have no shard, and of shards that are no longer in use.
+    counts: Counts,
+    expiries: AtomicU64,
+}
+
+impl Ledger {
+    pub(crate) fn new(limit: Limit, name: Option<&'static str>) -> Self {
+        let credit = limit.credit().unwrap_or(0);
+        Self {
+            limit,
+            name,
+            free: AtomicUsize::new(credit),
+            allowances: AtomicUsize::new(credit / 4),
+            counts: Counts::default(),
+            expiries: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_limited(&self) -> bool {
+        self.limit.credit().is_some()
+    }
+
+    /// Takes `amount` of the free credit, if there is that much.
+    #[inline]
+    pub(crate) fn borrow(&self, amount: Weight) -> bool {
+        let less = |free: usize| free.checked_sub(amount);
+        !self.is_limited() || self.free.fetch_update(Acquire, Relaxed, less).is_ok()
+    }
+
+    #[inline]
+    pub(crate) fn release(&self, amount: Weight) {
+        if self.is_limited() {
+            self.free.fetch_add(amount, Release);
+        }
+    }
+
+    /// Takes `amount` of what is left for allowances, if there is that much.
+    pub(super) fn grant(&self, amount: Weight) -> bool {
+        let less = |left: usize| left.checked_sub(amount);
+        self.allowances.fetch_update(Relaxed, Relaxed, less).is_ok()
+    }
+
+    pub(super) fn end_grant(&self, amount: Weight) {
+        self.allowances.fetch_add(amount, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, event: Event, times: u64) {
+        self.counts.0[event as usize].fetch_add(times, Relaxed);
+    }
+
+    pub(crate) fn count_expiry(&self) {
+        self.expiries.fetch_add(1, Relaxed);
+    }
+
+    /// Moves `counts` here. Nobody may be adding to them.
+    pub(super) fn absorb(&self, counts: &Counts) {
+        for (total, count) in self.counts.0.iter().zip(&counts.0) {
+            if let count @ 1.. = count.swap(0, Relaxed) {
+                total.fetch_add(count, Relaxed);
+            }
+        }
+    }
+
+    /// The statistics without those of the shards, whose balances are still part of `idle_bytes`.
+    pub(crate) fn stats(&self) -> Stats {
+        let mut stats = Stats::default();
+        self.counts.add_to(&mut stats);
+        stats.expiries = self.expiries.load(Relaxed);
+        if let Limit::Bytes(limit) = self.limit {
+            stats.idle_bytes = limit - self.free.load(Relaxed);
+        }
+        stats
+    }
+}

@@ -1,0 +1,255 @@
+//! What a pinned processor does with its own shard.
+
+use std::mem::MaybeUninit;
+use std::sync::atomic::Ordering::Release;
+
+use super::ledger::{Event, Ledger, Limit};
+use super::{Shard, window};
+use crate::base::own::Own;
+use crate::base::scheduler::Scheduler;
+use crate::base::sync::{BATCH_BYTES, RUN_BEFORE_BATCHES, rarely};
+use crate::queue::chain::{Full, Ring};
+use crate::queue::dequeue::Loot;
+use crate::queue::shelf::Shelf;
+use crate::queue::slot::{Claim, Slot, Weight};
+
+/// A shard needs a shelf. A pin may not allocate, so the caller brings one next time.
+pub(crate) struct NoShelf;
+
+/// The pinned processor's view of its own shard.
+pub(crate) struct Owner<'a, T> {
+    pub(crate) shard: &'a Shard<T>,
+    window: window::Producer<'a, T>,
+}
+
+/// The inlined steps, which call nothing.
+impl<'a, T> Owner<'a, T> {
+    /// # Safety
+    ///
+    /// The caller has pinned the shard's processor, and the shard is not retired. In that pin it has
+    /// one owner at a time, and takes at most one object. `S`, where a method has it, is the pin's scheduler.
+    ///
+    /// Any processor may also do so with a [vacant](Shard::vacant) shard, for the inlined `get` and `put`,
+    /// which then write nothing.
+    #[inline(always)]
+    pub(crate) unsafe fn new(shard: &'a Shard<T>) -> Self {
+        // SAFETY: the caller's promise.
+        let window = unsafe { shard.window.producer() };
+        Self { shard, window }
+    }
+
+    /// Moves the object in the private slot, or else the newest in the window, to `out`. Returns
+    /// whether there was one.
+    #[inline(always)]
+    pub(crate) fn get(&mut self, out: &mut MaybeUninit<T>) -> bool {
+        let shard = self.shard;
+        // SAFETY: only owners touch the private slot.
+        if let Some(claim) = unsafe { shard.private.try_claim() } {
+            return hit(shard, claim, out);
+        }
+        rarely();
+        self.window.pop().is_some_and(
+            #[inline(always)]
+            |claim| hit(shard, claim, out),
+        )
+    }
+
+    /// Moves `value` to the private slot, or else to the window. It leaves `value` if neither has room,
+    /// or if the pool `is_limited` and the balance is too low.
+    #[inline(always)]
+    pub(crate) fn put(&mut self, value: &mut Option<Own<'_, T>>, weight: Weight, is_limited: bool) {
+        let Shard {
+            private, credit, ..
+        } = self.shard;
+        let pay = |_: &mut _| !is_limited || credit.spend(weight);
+        if private.is_empty() {
+            if let Some(value) = value.take_if(pay) {
+                // SAFETY: it is empty, and only owners touch it.
+                unsafe { private.fill(value.into_raw(), weight) };
+            }
+            return;
+        }
+        rarely();
+        if let Some(mut room) = self.window.room() {
+            if let Some(value) = value.take_if(pay) {
+                room.push(value, weight);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, event: Event) {
+        self.shard.counts.add_alone(event);
+    }
+}
+
+#[inline(always)]
+fn hit<T>(shard: &Shard<T>, claim: Claim<'_, T>, out: &mut MaybeUninit<T>) -> bool {
+    shard.credit.earn(claim.weight);
+    claim.take_into(out);
+    true
+}
+
+/// The cold steps. Each ends by setting the window and the balance for the inlined ones that follow.
+impl<T> Owner<'_, T> {
+    /// Moves the object on the shelf to `out`. Returns whether there was one.
+    #[inline(always)]
+    pub(crate) fn get_from_shelf(&mut self, out: &mut MaybeUninit<T>) -> bool {
+        // SAFETY: we are the owner.
+        let found = (self.shard.shelf()).is_some_and(|shelf| unsafe { shelf.lend(out) });
+        if found {
+            self.count(Event::OwnHit);
+        }
+        found
+    }
+
+    /// Moves `value` to the shelf, if the limit leaves this shard no allowance for it. It leaves `value`
+    /// if the shelf is taken or the pool is full.
+    #[inline(always)]
+    pub(crate) fn put_on_shelf(
+        &mut self,
+        ledger: &Ledger,
+        value: &mut Option<Own<'_, T>>,
+        weight: Weight,
+        spare: &mut Option<Box<Shelf<T>>>,
+    ) -> Result<(), NoShelf> {
+        let shard = self.shard;
+        if !shard.credit.is_denied(weight) {
+            return Ok(());
+        }
+        if shard.shelf().is_none() {
+            let shelf = Box::into_raw(spare.take().ok_or(NoShelf)?);
+            shard.shelf.store(shelf, Release);
+        }
+        let shelf = shard.shelf().ok_or(NoShelf)?;
+        if shelf.credit() != Some(weight) {
+            shard.reclaim(ledger);
+        }
+        let pay = || {
+            self.window.stay_listed();
+            ledger.borrow(weight)
+        };
+        // SAFETY: we are the owner.
+        unsafe { shelf.put(value, weight, pay) };
+        Ok(())
+    }
+
+    /// Moves the newest object of the chain to `out`, by an exchange. Returns whether there was one.
+    #[inline(always)]
+    pub(crate) fn pop<S: Scheduler>(&mut self, ledger: &Ledger, out: &mut MaybeUninit<T>) -> bool {
+        let shard = self.shard;
+        if shard.window.chain.looks_empty() {
+            return false;
+        }
+        let Some((claim, calm)) = self.window.pop_shared() else {
+            return false;
+        };
+        let weight = claim.weight;
+        hit(shard, claim, out);
+        if !calm {
+            shard.calm.start_over();
+        }
+        let earned = !self.window.is_owned()
+            && shard.credit.allowance() > 0
+            && shard.calm.runs_out(1)
+            && S::processor_is_pinned(shard.id).is_some();
+        let cap = self.reopen(ledger, earned);
+        if shard.credit.trim(ledger, cap) {
+            shard.credit.count_trip(ledger, weight);
+        }
+        true
+    }
+
+    /// Claims the object on the shelf or the newest of the chain, and leaves its credit to the caller.
+    pub(crate) fn claim_newest(&mut self) -> Option<Claim<'_, T>> {
+        let shelved = self.shard.shelf().and_then(|shelf| shelf.steal()?.next());
+        shelved.or_else(|| Some(self.window.pop_shared()?.0))
+    }
+
+    /// Moves `value` to the head of the chain. It leaves `value` if the pool is full.
+    #[inline]
+    pub(crate) fn push(
+        &mut self,
+        ledger: &Ledger,
+        value: &mut Option<Own<'_, T>>,
+        weight: Weight,
+        spare: &mut Option<Box<Ring<T>>>,
+    ) -> Result<(), Full> {
+        let credit = &self.shard.credit;
+        let is_short = credit.balance() < weight;
+        let mut room = self.window.make_room(1, spare)?;
+        if let Some(value) = value.take_if(|_| credit.pay(ledger, weight)) {
+            room.push(value, weight);
+            if is_short {
+                credit.count_trip(ledger, weight);
+            }
+            let cap = self.reopen(ledger, false);
+            credit.trim(ledger, cap);
+            credit.top_up(ledger, cap);
+        }
+        Ok(())
+    }
+
+    /// Claims an object that `search` steals, given the most to take. After a long run of steals it
+    /// takes a batch, and pushes the rest to its own chain.
+    #[inline]
+    pub(crate) fn steal<'l>(
+        &mut self,
+        ledger: &Ledger,
+        spare: &mut Option<Box<Ring<T>>>,
+        search: impl FnOnce(usize) -> Option<Loot<'l, T>>,
+    ) -> Result<Option<Claim<'l, T>>, Full> {
+        let (shard, batch) = (self.shard, BATCH_BYTES / size_of::<Slot<T>>());
+        let hits = shard.credit.hits();
+        let is_running = hits <= shard.batch_end.get();
+        let run = if is_running { shard.run.get() } else { 0 };
+        let mut room = None;
+        if run >= RUN_BEFORE_BATCHES && batch > 0 {
+            room = Some(self.window.make_room(batch, spare)?);
+        }
+        let more = room.as_ref().map_or(0, |room| room.len().min(batch));
+        let Some(mut loot) = search(1 + more) else {
+            return Ok(None);
+        };
+        let claim = loot.next();
+        shard.run.set(run.saturating_add(1));
+        shard.batch_end.set(hits);
+        if let Some(mut room) = room {
+            let kept = loot.map(|claim| room.push_claim(claim)).count();
+            shard.batch_end.set(hits + kept as u64);
+            let cap = self.reopen(ledger, false);
+            if let Some(claim) = claim.as_ref().filter(|_| shard.credit.trim(ledger, cap)) {
+                shard.credit.count_trip(ledger, claim.weight);
+            }
+        }
+        Ok(claim)
+    }
+
+    /// For a get that found nothing to steal.
+    #[inline(always)]
+    pub(crate) fn end_run(&self) {
+        self.shard.run.set(0);
+    }
+
+    /// Opens `low` again if it is owned or has just been `earned`, over objects that take up to half of
+    /// the allowance. Returns what that leaves for the balance.
+    #[inline]
+    fn reopen(&mut self, ledger: &Ledger, earned: bool) -> Weight {
+        let private = self.shard.private.weight().unwrap_or(0);
+        let cap = self.shard.credit.allowance().saturating_sub(private);
+        if !earned && !self.window.is_owned() {
+            return cap;
+        }
+        // SAFETY: `pop` has asked the scheduler, now or when the window first became owned.
+        cap - unsafe {
+            self.window
+                .open_low(cap / 2, matches!(ledger.limit, Limit::Bytes(_)))
+        }
+    }
+
+    /// Whether it has opened a window that searches leave out. The caller must then list the shard.
+    #[inline]
+    pub(crate) fn was_unlisted(&self) -> bool {
+        self.window.was_unlisted.get()
+    }
+}

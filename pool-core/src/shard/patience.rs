@@ -1,0 +1,45 @@
+//! The one rule for how often a pool takes the heavy barrier.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::base::sync::{AtomicU32, FIRST_PATIENCE};
+
+/// Beside this many slow operations, a barrier costs next to nothing.
+const MOST: u32 = 1 << 16;
+
+/// A step that leads to a handshake is taken only after 256 slow operations that it would have saved.
+/// That number doubles each time, up to 65,536.
+///
+/// Threads that race on it may lose a count, which does no harm.
+pub(crate) struct Patience {
+    count: AtomicU32,
+    due: AtomicU32,
+}
+
+impl Patience {
+    pub(crate) fn new() -> Self {
+        Self {
+            count: AtomicU32::new(0),
+            due: AtomicU32::new(FIRST_PATIENCE),
+        }
+    }
+
+    /// Counts slow `operations`, and returns whether the step is due.
+    #[inline]
+    pub(crate) fn runs_out(&self, operations: u32) -> bool {
+        let count = self.count.load(Relaxed).saturating_add(operations);
+        let due = self.due.load(Relaxed);
+        if count < due {
+            self.count.store(count, Relaxed);
+            return false;
+        }
+        self.due.store((due * 2).min(MOST), Relaxed);
+        self.start_over();
+        true
+    }
+
+    #[inline]
+    pub(super) fn start_over(&self) {
+        self.count.store(0, Relaxed);
+    }
+}

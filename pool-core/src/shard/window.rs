@@ -1,0 +1,352 @@
+//! The part of a chain that its owner uses as a plain stack, and the handshake that takes it away.
+//!
+//! ```text
+//!  ring:  … tail ····· low ········ top ········ high …
+//!                       ◄─── pop ───┤├─── push ───►
+//! ```
+//!
+//! A push only compares `top` with `high`, and a pop only compares it with `low`. All else makes one
+//! of them fail: the end of the ring, a hole, a lack of credit, or another processor's visit. The
+//! owner's cold step then does the job, and sets the window anew.
+//!
+//! Pushes do not get in a thief's way, but pops would. So `low` is normally out of reach, and each pop
+//! is an exchange. The owner opens `low` only after a [run](super::patience) of pops that no thief
+//! disturbed.
+//!
+//! # The handshake
+//!
+//! A *visitor* is another processor that wants to steal while `low` is open, or to stop searching an
+//! empty chain. It takes these steps. Each ends with an exchange on the window's state, so any visitor
+//! can carry on where another stopped, and none waits.
+//!
+//! | Step | New phase | A thief may then take |
+//! |---|---|---|
+//! | V1: put `low` and `high` out of reach | `NARROWED` | nothing |
+//! | V2: take the heavy barrier | `FENCED` | all but the newest object |
+//! | V3: see that the owner is not pinned | `CLOSED` | everything |
+//!
+//! The owner widens its window in three steps. O1: store `low` or `high`. O2: swap in a state with a
+//! new epoch. O3, for `low` only: make each steal in progress fail, by an exchange on the tail word.
+//!
+//! # Proof
+//!
+//! 1. *Narrowing lasts.* V1 follows an acquire of the state, so its stores overwrite those of that
+//!    epoch's O1. If a later O1 overwrites them in turn, its O2 comes before the owner uses the window,
+//!    and each remaining step of the visitor fails.
+//! 2. *One pin is in doubt.* Each pin starts with a light barrier. If that comes after V2, the pin sees
+//!    V1. If it comes before, all earlier pins are visible to the visitor. So after V2, only the pin
+//!    that is running can still use the old window. A pin pops from it at most once, which puts only
+//!    the newest object in doubt.
+//! 3. *None is in doubt.* V3 sees that pin's end, and all that it wrote.
+//! 4. *Opening `low`.* A thief reads the tail word, and then the state. If it read the word before O3,
+//!    either its exchange fails, or O3 does and the owner closes `low` again. If it read the word after
+//!    O3, it sees O2, and starts a handshake.
+
+use std::cell::Cell;
+use std::ptr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+
+use crate::base::scheduler::Scheduler;
+use crate::base::sync::{AtomicPtr, AtomicU64, POLLS};
+use crate::queue::chain::{self, Chain, Full, Ring, Room};
+use crate::queue::dequeue::Loot;
+use crate::queue::slot::{Claim, Slot, Weight};
+
+/// The most slots that a cold step opens on either side of `top`. It may have to look at each.
+const REACH: usize = 128;
+
+/// Only `high` may be open.
+const SHARED: u64 = 0;
+/// `low` may be open too.
+const OWNED: u64 = 1;
+const NARROWED: u64 = 2;
+const FENCED: u64 = 3;
+const CLOSED: u64 = 4;
+/// Closed, empty, and left out of searches. The owner must have it listed when it opens it again.
+const UNLISTED: u64 = 5;
+const PHASES: u64 = 8;
+
+/// An epoch times [`PHASES`], plus a phase. The owner starts each epoch, and visitors move its phase on.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct State(u64);
+
+impl State {
+    #[inline]
+    fn phase(self) -> u64 {
+        self.0 % PHASES
+    }
+
+    #[inline]
+    fn with(self, phase: u64) -> Self {
+        Self(self.0 - self.phase() + phase)
+    }
+}
+
+/// No `top` is above it, so as `low` it allows no pop. As `high`, null allows no push.
+fn out_of_reach<T>() -> *mut Slot<T> {
+    ptr::without_provenance_mut(usize::MAX)
+}
+
+#[repr(C)]
+pub(crate) struct Window<T> {
+    state: AtomicU64,
+    pub(crate) chain: Chain<T>,
+    /// Anyone may put these two out of reach, at any time. Only the owner stores anything else.
+    low: AtomicPtr<Slot<T>>,
+    high: AtomicPtr<Slot<T>>,
+}
+
+/// For visitors.
+impl<T> Window<T> {
+    pub(super) fn new() -> Self {
+        Self {
+            state: AtomicU64::new(UNLISTED),
+            chain: Chain::new(),
+            low: AtomicPtr::new(out_of_reach()),
+            high: AtomicPtr::default(),
+        }
+    }
+
+    /// For a new window that searches visit from the start.
+    pub(crate) fn set_listed(&mut self) {
+        self.state = AtomicU64::new(CLOSED);
+    }
+
+    #[inline]
+    fn state(&self) -> State {
+        // Acquire pairs with O2, and with `advance`.
+        State(self.state.load(Acquire))
+    }
+
+    /// Moves the state on to `phase`, if it is still `state`.
+    fn advance(&self, state: State, phase: u64) -> bool {
+        let next = state.with(phase).0;
+        (self.state.compare_exchange(state.0, next, AcqRel, Acquire)).is_ok()
+    }
+
+    /// V1, unless it is done. Returns the state from which V2 goes on.
+    pub(crate) fn narrow(&self) -> State {
+        let state = self.state();
+        // If the exchange fails, the stores are still harmless, and still follow this epoch's O1.
+        if state.phase() <= OWNED {
+            self.advance(state, NARROWED);
+        }
+        if state.phase() <= NARROWED {
+            self.low.store(out_of_reach(), Relaxed);
+            self.high.store(ptr::null_mut(), Relaxed);
+        }
+        state.with(NARROWED)
+    }
+
+    /// V3, if it is due.
+    ///
+    /// # Safety
+    ///
+    /// Only pins of the processor `owner` of `S` use the window.
+    unsafe fn look_at_pin<S: Scheduler>(&self, owner: usize) {
+        let state = self.state();
+        if state.phase() == FENCED && S::processor_is_pinned(owner) == Some(false) {
+            self.advance(state, CLOSED);
+        }
+    }
+
+    /// Records V2, and tries V3. Returns whether the window is closed, and still in the same epoch.
+    ///
+    /// # Safety
+    ///
+    /// As for [`look_at_pin`](Self::look_at_pin). A heavy barrier has succeeded since
+    /// [`narrow`](Self::narrow) returned `narrowed`.
+    pub(crate) unsafe fn close<S: Scheduler>(&self, narrowed: State, owner: usize) -> bool {
+        self.advance(narrowed, FENCED);
+        // SAFETY: the caller's promise.
+        unsafe { self.look_at_pin::<S>(owner) };
+        self.state() == narrowed.with(CLOSED)
+    }
+
+    /// Records that searches leave the chain out. Returns `false` if the owner has opened the window
+    /// since [`close`](Self::close).
+    pub(crate) fn unlist(&self, narrowed: State) -> bool {
+        self.advance(narrowed.with(CLOSED), UNLISTED)
+    }
+
+    /// Claims the oldest objects, up to `most`, after a handshake if it takes one.
+    ///
+    /// # Safety
+    ///
+    /// As for [`look_at_pin`](Self::look_at_pin).
+    #[inline]
+    pub(super) unsafe fn steal<S: Scheduler>(
+        &self,
+        owner: usize,
+        most: usize,
+    ) -> Option<Loot<'_, T>> {
+        let withheld = || match self.state().phase() {
+            // SAFETY: the caller's promise.
+            OWNED..=FENCED => unsafe { self.handshake::<S>(owner) },
+            _ => Some(0),
+        };
+        // SAFETY: the proof above.
+        unsafe { self.chain.steal(most, withheld) }
+    }
+
+    /// Returns how many of the newest objects are still in doubt, or `None` if the barrier failed.
+    ///
+    /// # Safety
+    ///
+    /// As for [`look_at_pin`](Self::look_at_pin).
+    #[cold]
+    unsafe fn handshake<S: Scheduler>(&self, owner: usize) -> Option<usize> {
+        // An owner that is running leaves its pin within nanoseconds. So the visitor that takes the
+        // barrier looks for a moment, and later ones look once.
+        let mut polls = 1;
+        loop {
+            match self.state().phase() {
+                OWNED | NARROWED => {
+                    let narrowed = self.narrow();
+                    S::heavy_barrier().then_some(())?;
+                    self.advance(narrowed, FENCED);
+                    polls = POLLS;
+                }
+                FENCED if polls == 0 => return Some(1),
+                FENCED => {
+                    // SAFETY: the caller's promise.
+                    unsafe { self.look_at_pin::<S>(owner) };
+                    polls -= 1;
+                }
+                _ => return Some(0),
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller has pinned the owning processor, and has one producer at a time. In that pin it
+    /// [pops](Producer::pop) at most one object.
+    #[inline(always)]
+    pub(super) unsafe fn producer(&self) -> Producer<'_, T> {
+        Producer {
+            window: self,
+            // SAFETY: a processor's pins come one after another.
+            chain: unsafe { self.chain.producer() },
+            was_unlisted: Cell::new(false),
+        }
+    }
+}
+
+/// The owner's end of a window.
+pub(super) struct Producer<'a, T> {
+    window: &'a Window<T>,
+    chain: chain::Producer<'a, T>,
+    /// Set if it has opened a window that searches leave out.
+    pub(super) was_unlisted: Cell<bool>,
+}
+
+impl<T> Producer<'_, T> {
+    /// Room for one push, if the window has it.
+    #[inline(always)]
+    pub(super) fn room(&mut self) -> Option<Room<'_, T>> {
+        let top = self.chain.top();
+        let is_open = top < self.window.high.load(Relaxed);
+        // SAFETY: `high` is the end of a room, and is closed when `top` moves other than by one slot.
+        is_open.then(|| unsafe { self.chain.known_room(top, 1) })
+    }
+
+    /// Claims the newest object, if the window has it.
+    #[inline(always)]
+    pub(super) fn pop(&mut self) -> Option<Claim<'_, T>> {
+        let top = self.chain.top();
+        // SAFETY: each slot from `low` up to `top` holds an object, and the proof keeps thieves away.
+        (top > self.window.low.load(Relaxed)).then(|| unsafe { self.chain.pop_unchecked(top) })
+    }
+
+    /// Claims the newest object by an exchange, and says whether no thief has come since the last one.
+    #[inline]
+    pub(super) fn pop_shared(&mut self) -> Option<(Claim<'_, T>, bool)> {
+        self.window.low.store(out_of_reach(), Relaxed);
+        let below = self.chain.top().wrapping_sub(1);
+        let popped = self.chain.pop();
+        // After a hole or a wrap, the slots between `top` and `high` are no longer all empty.
+        if !(popped.as_ref()).is_some_and(|(claim, _)| ptr::eq(claim.slot, below)) {
+            self.window.high.store(ptr::null_mut(), Relaxed);
+        }
+        popped
+    }
+
+    /// Room for a push, and for a whole `batch` if it can. It closes `low`.
+    #[inline]
+    pub(super) fn make_room(
+        &mut self,
+        batch: usize,
+        spare: &mut Option<Box<Ring<T>>>,
+    ) -> Result<Room<'_, T>, Full> {
+        let Window { low, high, .. } = self.window;
+        low.store(out_of_reach(), Relaxed);
+        let open = (high.load(Relaxed).addr()).saturating_sub(self.chain.top().addr());
+        let mut slots = open / size_of::<Slot<T>>();
+        if slots < batch {
+            // The search may move `top`, and then fail.
+            high.store(ptr::null_mut(), Relaxed);
+            let room = self.chain.room(batch, REACH, spare)?;
+            slots = room.len();
+            high.store(room.end, Relaxed); // O1
+            self.start_epoch(if self.is_owned() { OWNED } else { SHARED });
+        }
+        // SAFETY: those slots are below `high`, as it was in this pin.
+        Ok(unsafe { self.chain.known_room(self.chain.top(), slots) })
+    }
+
+    /// Keeps a sweep from unlisting the shard without seeing what this pin writes.
+    #[inline]
+    pub(super) fn stay_listed(&self) {
+        if self.window.state().phase() > OWNED {
+            self.window.low.store(out_of_reach(), Relaxed);
+            self.start_epoch(SHARED);
+        }
+    }
+
+    /// Whether the owner has opened `low`, and no visitor has come since.
+    #[inline]
+    pub(super) fn is_owned(&self) -> bool {
+        self.window.state().phase() == OWNED
+    }
+
+    /// Opens `low` over the newest objects that weigh at most `budget` together. Returns their weight.
+    /// Unless they `have_sizes`, each weighs 1.
+    ///
+    /// # Safety
+    ///
+    /// The scheduler must know [which processors are pinned](Scheduler::processor_is_pinned).
+    pub(super) unsafe fn open_low(&mut self, budget: Weight, have_sizes: bool) -> Weight {
+        let Some((below, tail)) = self.chain.below(REACH.min(budget)) else {
+            return 0;
+        };
+        let (mut count, mut total) = (below.len(), below.len());
+        if have_sizes {
+            (count, total) = (0, 0);
+            for weight in below.iter().rev().map_while(Slot::weight) {
+                if weight > budget - total {
+                    break;
+                }
+                (count, total) = (count + 1, total + weight);
+            }
+        }
+        (self.window.low).store(self.chain.top().wrapping_sub(count), Relaxed); // O1
+        self.start_epoch(OWNED);
+        // O3
+        if self.chain.fail_steals(tail) {
+            return total;
+        }
+        self.window.low.store(out_of_reach(), Relaxed);
+        self.start_epoch(SHARED);
+        0
+    }
+
+    /// O2.
+    fn start_epoch(&self, phase: u64) {
+        let next = self.window.state().with(phase).0 + PHASES;
+        // The release pairs with a visitor's acquire. The acquire pairs with `unlist`.
+        if State(self.window.state.swap(next, AcqRel)).phase() == UNLISTED {
+            self.was_unlisted.set(true);
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! One generation of a pool: the primary, which takes puts, or the victim, which only empties.
+//!
+//! Go has a processor for each core, but ebbpool's runtime has one for each thread. So that hundreds of
+//! threads strand no more objects than Go would, only the first few shards get a private slot. A later
+//! processor is a *guest*, which pushes to a chain that all guests share. If it proves busy, it gets a
+//! shard with a chain alone.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::{iter, ptr};
+
+use super::search::Search;
+use super::streak::Streak;
+use crate::base::lock::SpinLock;
+use crate::base::own::Own;
+use crate::base::pin::Pin;
+use crate::base::scheduler::Scheduler;
+use crate::base::sync::{AtomicBool, AtomicPtr, AtomicUsize};
+use crate::queue::chain::{Chain, Full, Ring};
+use crate::queue::dequeue::Loot;
+use crate::queue::slot::{Claim, Slot, Weight};
+use crate::shard::Shard;
+use crate::shard::ledger::Ledger;
+use crate::shard::owner::Owner;
+
+pub(crate) struct Generation<T> {
+    /// It owns the shards, which are linked from newest to oldest. A release pairs with `shards`.
+    newest: AtomicPtr<Shard<T>>,
+    /// The shard that it began with. That one need not be in the store's table, so a pool that is used once
+    /// allocates none.
+    first: AtomicPtr<Shard<T>>,
+    /// The number of shards.
+    pub(super) seated: AtomicUsize,
+    pub(super) search: Search<T>,
+    /// The guests' chain. Its producer is whoever holds `pushing`, which is never waited for.
+    pub(super) guests: Chain<T>,
+    pushing: SpinLock<()>,
+    pub(super) streak: Streak,
+    /// Set in a victim by the first get that finds nothing in it.
+    exhausted: AtomicBool,
+    retired: AtomicBool,
+}
+
+impl<T> Generation<T> {
+    pub(crate) fn new() -> Self {
+        Self {
+            newest: AtomicPtr::default(),
+            first: AtomicPtr::default(),
+            seated: AtomicUsize::new(0),
+            search: Search::new(),
+            guests: Chain::new(),
+            pushing: SpinLock::new(()),
+            streak: Streak::default(),
+            exhausted: AtomicBool::new(false),
+            retired: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn shards(&self) -> impl Iterator<Item = &Shard<T>> {
+        // SAFETY: a link is null, or a shard that lives as long as the generation.
+        let follow = |link: &AtomicPtr<Shard<T>>| unsafe { link.load(Acquire).as_ref() };
+        iter::successors(follow(&self.newest), move |shard| follow(&shard.older))
+    }
+
+    #[inline]
+    pub(super) fn first(&self) -> Option<&Shard<T>> {
+        // SAFETY: it lives as long as the generation, and was added before that was shared.
+        unsafe { self.first.load(Relaxed).as_ref() }
+    }
+
+    /// Gives this processor, which has none, a shard. The first `private_slots` shards get such a slot.
+    pub(crate) fn add_shard(
+        &self,
+        pin: Pin<'_>,
+        mut shard: Box<Shard<T>>,
+        private_slots: usize,
+    ) -> &Shard<T> {
+        let seated = self.seated.fetch_add(1, Relaxed);
+        shard.id = pin.id();
+        let is_early = seated < private_slots;
+        if is_early {
+            shard.window.set_listed();
+        } else {
+            shard.private.close();
+        }
+        let link = Box::into_raw(shard);
+        // SAFETY: the generation frees it only when it is dropped.
+        let shard = unsafe { &*link };
+        if seated == 0 {
+            self.first.store(link, Relaxed);
+        }
+        let _ = self.newest.fetch_update(Release, Relaxed, |older| {
+            shard.older.store(older, Relaxed);
+            Some(link)
+        });
+        if is_early {
+            // SAFETY: it is new, and its window will never be unlisted.
+            unsafe { self.search.list(shard) };
+        }
+        shard
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Owner::new`], and the shard is of this generation.
+    #[inline(always)]
+    pub(crate) unsafe fn owner<'a>(&'a self, shard: &'a Shard<T>) -> ColdStep<'a, T> {
+        // SAFETY: the caller's promise.
+        ColdStep(unsafe { Owner::new(shard) }, &self.search)
+    }
+
+    /// Moves `value` to the guests' chain, or leaves it if the pool is full. Returns `None` if another
+    /// guest is pushing.
+    #[inline(always)]
+    pub(crate) fn push_as_guest(
+        &self,
+        ledger: &Ledger,
+        value: &mut Option<Own<'_, T>>,
+        weight: Weight,
+        spare: &mut Option<Box<Ring<T>>>,
+    ) -> Option<Result<(), Full>> {
+        let _turn = self.pushing.try_lock()?;
+        // SAFETY: the lock makes us the producer.
+        let mut guests = unsafe { self.guests.producer() };
+        Some(guests.room(1, 1, spare).map(|mut room| {
+            if let Some(value) = value.take_if(|_| ledger.borrow(weight)) {
+                room.push(value, weight);
+            }
+        }))
+    }
+
+    /// If it is `true`, this processor would find nothing to steal.
+    #[inline(always)]
+    pub(crate) fn has_nothing_for(&self, pin: Pin<'_>) -> bool {
+        self.search.has_nothing_for(pin) && self.guests.looks_empty()
+    }
+
+    #[inline(always)]
+    pub(crate) fn steal_from_guests(&self, most: usize) -> Option<Loot<'_, T>> {
+        // SAFETY: nobody pops from this chain.
+        (!self.guests.looks_empty()).then(|| unsafe { self.guests.steal(most, || Some(0)) })?
+    }
+
+    /// Claims up to `most` objects from the tail of a chain: another processor's, or else the guests'.
+    ///
+    /// # Safety
+    ///
+    /// The shards' processors are those of `S`.
+    #[inline]
+    pub(crate) unsafe fn steal<S: Scheduler>(
+        &self,
+        pin: Pin<'_>,
+        ledger: &Ledger,
+        most: usize,
+    ) -> Option<Loot<'_, T>> {
+        // SAFETY: the caller's promise.
+        unsafe { self.search.steal::<S>(pin, ledger, most) }
+            .or_else(|| self.steal_from_guests(most))
+    }
+
+    /// The number of objects: exact at rest, an estimate in use.
+    pub(super) fn len(&self) -> usize {
+        self.shards().map(Shard::len).sum::<usize>() + self.guests.len()
+    }
+
+    /// Each slot that holds an object.
+    pub(super) fn full_slots(&self) -> impl Iterator<Item = &Slot<T>> {
+        (self.shards().flat_map(Shard::full_slots)).chain(self.guests.full_slots())
+    }
+}
+
+/// For a generation that is no longer the primary.
+impl<T> Generation<T> {
+    #[inline(always)]
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.exhausted.load(Relaxed)
+    }
+
+    /// Claims this processor's private object, or else one from the tail of any chain.
+    ///
+    /// # Safety
+    ///
+    /// Each use of the generation as the primary happens before this call.
+    #[inline]
+    pub(crate) unsafe fn salvage(&self, pin: Pin<'_>) -> Option<Claim<'_, T>> {
+        if self.is_exhausted() {
+            return None;
+        }
+        // SAFETY: only its processor's pins claim a private slot.
+        if let claim @ Some(_) =
+            (self.search.early_shard(pin)).and_then(|it| unsafe { it.private.try_claim() })
+        {
+            return claim;
+        }
+        // SAFETY: the caller's promise.
+        let loot = unsafe { self.search.salvage(pin.id()) };
+        let claim = loot.or_else(|| self.steal_from_guests(1));
+        if claim.is_none() {
+            self.exhausted.store(true, Relaxed);
+        }
+        claim?.next()
+    }
+
+    /// Hands the shards' credit and counts to the ledger, unless that is done.
+    ///
+    /// # Safety
+    ///
+    /// As for [`salvage`](Self::salvage), and no two calls overlap.
+    pub(super) unsafe fn retire(&self, ledger: &Ledger) {
+        if !self.retired.swap(true, Relaxed) {
+            // SAFETY: the caller's promise.
+            (self.shards()).for_each(|shard| unsafe { shard.retire(ledger) });
+        }
+    }
+}
+
+impl<T> Drop for Generation<T> {
+    fn drop(&mut self) {
+        let mut link = self.newest.swap(ptr::null_mut(), Relaxed);
+        while !link.is_null() {
+            // SAFETY: each shard came from a `Box`, comes up once, and no borrow of it remains.
+            let shard = unsafe { Box::from_raw(link) };
+            link = shard.older.load(Relaxed);
+        }
+    }
+}
+
+/// A shard's owner in a cold step. If the step opens an unlisted window, its end lists the shard.
+pub(crate) struct ColdStep<'a, T>(Owner<'a, T>, &'a Search<T>);
+
+impl<'a, T> Deref for ColdStep<'a, T> {
+    type Target = Owner<'a, T>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for ColdStep<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}
+
+impl<T> Drop for ColdStep<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.was_unlisted() {
+            // SAFETY: the shard is of this generation, and only one owner learns that it was unlisted.
+            unsafe { self.1.list(self.shard) };
+        }
+    }
+}

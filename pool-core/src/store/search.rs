@@ -1,0 +1,221 @@
+//! The shards that a thief visits, and in what order.
+//!
+//! The few *early* shards, which have a private slot, are always listed, in order of processor. That
+//! gives Go's order. There can be thousands of *late* ones. So thieves that keep finding those empty
+//! *sweep*: they close the windows of the empty ones, and take them off the list. An owner's next push
+//! is then a cold step, which lists its shard again.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::{iter, ptr};
+
+use crate::base::lock::SpinLock;
+use crate::base::pin::Pin;
+use crate::base::scheduler::Scheduler;
+use crate::base::sync::AtomicPtr;
+use crate::queue::dequeue::Loot;
+use crate::shard::Shard;
+use crate::shard::ledger::Ledger;
+use crate::shard::patience::Patience;
+
+/// A link in a list of shards. Each change is a release, and each link is followed with an acquire.
+type Link<T> = AtomicPtr<Shard<T>>;
+
+/// The shards outlive it.
+pub(super) struct Search<T> {
+    /// The shards that have a private slot, in order of processor.
+    early: Link<T>,
+    /// The others, most recently listed first. One that leaves keeps its `next`, and one that comes back
+    /// goes to the front. So a thief that stands on either still reaches all that stay.
+    late: Link<T>,
+    /// Counts visits to empty shards of `late`.
+    in_vain: Patience,
+    /// Only its holder takes shards off `late`. It is never waited for.
+    sweeping: SpinLock<()>,
+}
+
+impl<T> Search<T> {
+    pub(super) fn new() -> Self {
+        Self {
+            early: Link::default(),
+            late: Link::default(),
+            in_vain: Patience::new(),
+            sweeping: SpinLock::new(()),
+        }
+    }
+
+    #[inline(always)]
+    fn follow(&self, link: &Link<T>) -> Option<&Shard<T>> {
+        // SAFETY: a link is null, or a shard that outlives the lists.
+        unsafe { link.load(Acquire).as_ref() }
+    }
+
+    #[inline(always)]
+    fn shards<'a>(&'a self, mut link: &'a Link<T>) -> impl Iterator<Item = &'a Shard<T>> {
+        iter::from_fn(move || self.follow(link).inspect(|shard| link = &shard.next))
+    }
+
+    /// # Safety
+    ///
+    /// The shard is not listed, and outlives the lists.
+    #[cold]
+    pub(super) unsafe fn list(&self, shard: &Shard<T>) {
+        let is_early = !shard.private.is_closed();
+        let mut link = if is_early { &self.early } else { &self.late };
+        loop {
+            let next = self.follow(link);
+            if let Some(before) = next.filter(|next| is_early && next.id < shard.id) {
+                link = &before.next;
+                continue;
+            }
+            let next = next.map_or(ptr::null_mut(), address);
+            // A release, since a thief may be standing on this shard.
+            shard.next.swap(next, AcqRel);
+            if (link.compare_exchange(next, address(shard), AcqRel, Relaxed)).is_ok() {
+                return;
+            }
+        }
+    }
+
+    /// This processor's shard, if that has a private slot.
+    pub(super) fn early_shard(&self, pin: Pin<'_>) -> Option<&Shard<T>> {
+        self.shards(&self.early).find(|shard| shard.id == pin.id())
+    }
+
+    /// If it is `true`, this processor would find nothing to steal, and nothing to sweep.
+    #[inline(always)]
+    pub(super) fn has_nothing_for(&self, pin: Pin<'_>) -> bool {
+        for shard in self.shards(&self.early) {
+            if shard.id != pin.id() && !shard.looks_empty() {
+                return false;
+            }
+        }
+        self.shards(&self.late).all(|shard| shard.id == pin.id())
+    }
+
+    /// Tries `steal` on each shard that may hold something, but for that of the processor `skip`. The
+    /// early ones come first, in cyclic order from the processor `from`. It calls `sweep` if that is due.
+    #[inline(always)]
+    fn find<'a>(
+        &'a self,
+        (from, skip): (usize, Option<usize>),
+        steal: impl Fn(&'a Shard<T>) -> Option<Loot<'a, T>>,
+        sweep: impl FnOnce(),
+    ) -> Option<Loot<'a, T>> {
+        let may_hold = |shard: &Shard<T>| Some(shard.id) != skip && !shard.looks_empty();
+        for shard in self.shards(&self.early) {
+            if shard.id >= from && may_hold(shard) {
+                if let loot @ Some(_) = steal(shard) {
+                    return loot;
+                }
+            }
+        }
+        for shard in self.shards(&self.early).take_while(|it| it.id < from) {
+            if may_hold(shard) {
+                if let loot @ Some(_) = steal(shard) {
+                    return loot;
+                }
+            }
+        }
+        let (mut loot, mut in_vain) = (None, 0);
+        for shard in self.shards(&self.late) {
+            loot = may_hold(shard).then(|| steal(shard)).flatten();
+            if loot.is_some() {
+                break;
+            }
+            in_vain += u32::from(Some(shard.id) != skip);
+        }
+        if in_vain > 0 && self.in_vain.runs_out(in_vain) {
+            self.sweeping.try_lock().inspect(|_| sweep());
+        }
+        loot
+    }
+
+    /// Claims up to `most` objects from another processor's shard, in the primary generation.
+    ///
+    /// # Safety
+    ///
+    /// The shards' processors are those of `S`.
+    #[inline(always)]
+    pub(super) unsafe fn steal<S: Scheduler>(
+        &self,
+        pin: Pin<'_>,
+        ledger: &Ledger,
+        most: usize,
+    ) -> Option<Loot<'_, T>> {
+        self.find(
+            (pin.id(), Some(pin.id())),
+            // SAFETY: the caller's promise.
+            |shard| unsafe { shard.steal::<S>(most) },
+            // SAFETY: as above, and `find` holds the lock.
+            || unsafe { self.sweep::<S>(pin, ledger) },
+        )
+    }
+
+    /// Claims an object from any shard, starting with that of the processor `from`.
+    ///
+    /// # Safety
+    ///
+    /// Each use of the shards by their owners happens before this call.
+    pub(super) unsafe fn salvage(&self, from: usize) -> Option<Loot<'_, T>> {
+        self.find(
+            (from, None),
+            // SAFETY: the caller's promise.
+            |shard| unsafe { shard.salvage() },
+            || self.unlist(Shard::looks_empty, |_| true),
+        )
+    }
+
+    /// Frees the credit of one shelf whose object is in use. Returns whether it found any.
+    pub(super) fn reclaim(&self, ledger: &Ledger) -> bool {
+        (self.shards(&self.early).chain(self.shards(&self.late))).any(|it| it.reclaim(ledger))
+    }
+
+    /// One handshake with the owners of all the empty late shards, after which they are unlisted.
+    ///
+    /// # Safety
+    ///
+    /// As for [`steal`](Self::steal), and the caller holds `sweeping`.
+    #[cold]
+    unsafe fn sweep<S: Scheduler>(&self, pin: Pin<'_>, ledger: &Ledger) {
+        if S::processor_is_pinned(pin.id()).is_none() {
+            return;
+        }
+        for shard in self.shards(&self.late) {
+            if shard.id != pin.id() && shard.looks_empty() {
+                shard.reclaim(ledger);
+                shard.narrowed.set(shard.window.narrow());
+            }
+        }
+        let is_closed = |shard: &Shard<T>| {
+            // SAFETY: the barrier comes after each `narrow`, and the caller vouches for the processors.
+            unsafe { shard.window.close::<S>(shard.narrowed.get(), shard.id) }
+        };
+        if S::heavy_barrier() {
+            self.unlist(
+                |shard| is_closed(shard) && shard.is_bare(),
+                |shard| shard.window.unlist(shard.narrowed.get()),
+            );
+        }
+    }
+
+    /// Unlinks each late shard that is `due`, and links it again unless `confirm` then agrees. The
+    /// caller holds `sweeping`.
+    fn unlist(&self, due: impl Fn(&Shard<T>) -> bool, confirm: impl Fn(&Shard<T>) -> bool) {
+        let mut link = &self.late;
+        while let Some(shard) = self.follow(link) {
+            let next = shard.next.load(Acquire);
+            if !due(shard) {
+                link = &shard.next;
+            } else if (link.compare_exchange(address(shard), next, AcqRel, Relaxed)).is_ok()
+                && !confirm(shard)
+            {
+                // SAFETY: it has just left the list, and its owner thinks that it is still there.
+                unsafe { self.list(shard) };
+            }
+        }
+    }
+}
+
+fn address<T>(shard: &Shard<T>) -> *mut Shard<T> {
+    ptr::from_ref(shard).cast_mut()
+}

@@ -1,0 +1,30 @@
+//! Tells a busy processor from the many that pass by.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::base::sync::AtomicUsize;
+
+/// The run of visits whose extra cost is about that of setting up a shard.
+const RUN: usize = 256;
+/// Above every run.
+const ONE_ID: usize = 1 << 16;
+
+/// Watches the guests of a generation, at no cost in memory for each.
+///
+/// It holds the last guest's index times [`ONE_ID`], plus the length of its run.
+#[derive(Default)]
+pub(super) struct Streak(AtomicUsize);
+
+impl Streak {
+    /// Counts a visit. Returns whether processor `id` should have a shard: it has come at the
+    /// same moment as another guest, or many times running. A shard of larger `T`s takes a longer run.
+    #[inline]
+    pub(super) fn is_busy<T>(&self, id: usize) -> bool {
+        let due = RUN * (size_of::<T>() / 64).clamp(1, ONE_ID / RUN);
+        let (seen, first) = (self.0.load(Relaxed), id.wrapping_mul(ONE_ID));
+        let run = Some(seen.wrapping_sub(first)).filter(|&run| run < due);
+        let run = (run.unwrap_or(0) + 1) % due;
+        let raced = (self.0.compare_exchange(seen, first + run, Relaxed, Relaxed)).is_err();
+        raced || run == 0
+    }
+}
