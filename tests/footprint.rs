@@ -153,7 +153,7 @@ fn preempted_thieves_do_not_make_the_rings_grow() {
         let pool = Pool::with_policy(|| [0_u8; 4096], Policy::new().max_idle(4));
         let before = Counting::live_bytes();
         let take = || _ = std::hint::black_box(pool.try_get());
-        while_repeating(3, take, || (0..50_000).for_each(|_| pool.put([1; 4096])));
+        while_repeating(3, take, || (0..50_000).for_each(|_| pool.put([1_u8; 4096])));
         // Four objects and the holes that three thieves leave fit the second ring.
         let used = Counting::live_bytes() - before;
         assert!(used < (8 + 16) * 4200 + SLACK, "{used} bytes");

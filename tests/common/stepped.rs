@@ -14,12 +14,36 @@ static STEP: Mutex<()> = Mutex::new(());
 
 thread_local! {
     static PROCESSOR: Cell<usize> = const { Cell::new(0) };
+    static WATCHES_PINS: Cell<bool> = const { Cell::new(false) };
+    static PREEMPTED: Cell<Option<usize>> = const { Cell::new(None) };
+    static BARRIERS: Cell<usize> = const { Cell::new(0) };
+    static LOOKS: Cell<usize> = const { Cell::new(0) };
 }
 
 impl Stepped {
     /// Runs this thread's next operations on processor `id`.
     pub fn switch_to(id: usize) {
         PROCESSOR.set(id);
+    }
+
+    /// Tells this thread's operations which processors are pinned, so that owners open their windows.
+    pub fn watch_pins(on: bool) {
+        WATCHES_PINS.set(on);
+    }
+
+    /// Has a processor seem to be preempted in a pin.
+    pub fn preempt(id: Option<usize>) {
+        PREEMPTED.set(id);
+    }
+
+    /// This thread's heavy barriers since the last call.
+    pub fn take_barriers() -> usize {
+        BARRIERS.take()
+    }
+
+    /// This thread's looks at a pin since the last call.
+    pub fn take_looks() -> usize {
+        LOOKS.take()
     }
 
     pub fn rotate() -> Expired {
@@ -32,7 +56,7 @@ impl Stepped {
     }
 }
 
-// SAFETY: one lock orders all pins and rotations.
+// SAFETY: one lock orders all pins and rotations, so no other processor is ever really pinned.
 unsafe impl Scheduler for Stepped {
     fn registry() -> &'static Registry<Self> {
         &POOLS
@@ -40,6 +64,16 @@ unsafe impl Scheduler for Stepped {
 
     unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
         Self::exclusively(|| f(PROCESSOR.get()))
+    }
+
+    fn heavy_barrier() -> bool {
+        BARRIERS.set(BARRIERS.get() + 1);
+        true
+    }
+
+    fn processor_is_pinned(processor: usize) -> Option<bool> {
+        LOOKS.set(LOOKS.get() + 1);
+        (WATCHES_PINS.get()).then(|| PREEMPTED.get() == Some(processor))
     }
 }
 

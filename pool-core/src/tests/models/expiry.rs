@@ -20,11 +20,18 @@ impl Drop for Counted {
 
 /// A pool whose two objects have expired, its collector, and the count of drops.
 fn expiring(min_idle: usize) -> (Pool<Counted>, JoinHandle<()>, Arc<AtomicUsize>) {
+    // A thread is known by the address of a thread-local, which loom allocates on first use. Without an
+    // expiry here first, this thread could get the address of a collector that has just exited.
+    let first = Pool::without_constructor();
+    first.put(0);
+    // SAFETY: there is one thread so far, and it is not pinned.
+    let rotate_twice = || [(); 2].map(|()| unsafe { POOLS.rotate() });
+    drop((rotate_twice(), first));
+
     let pool = Pool::with_policy(NoConstructor, Policy::new().min_idle(min_idle));
     let drops = Arc::default();
     (0..2).for_each(|_| pool.put(Counted(Arc::clone(&drops))));
-    // SAFETY: there is one thread so far, and it is not pinned.
-    let [_, expired] = [(); 2].map(|()| unsafe { POOLS.rotate() });
+    let [_, expired] = rotate_twice();
     (pool, thread::spawn(|| drop(expired)), drops)
 }
 

@@ -1,12 +1,13 @@
-//! Each layer of the runtime uses only those below it.
+//! Each layer of the two crates uses only those below it.
 
 #![cfg(not(miri))]
 
 use std::fs;
 use std::path::Path;
 
-/// From the bottom. All else in `src` is the face, which no layer may use.
-const LAYERS: [&str; 5] = ["base", "world", "collect", "pacer", "executor"];
+/// From the bottom. No layer may use anything else in `src`, such as what `lib.rs` exports.
+const CORE: &[&str] = &["base", "queue", "shard", "store", "cache", "faces"];
+const RUNTIME: &[&str] = &["base", "world", "collect", "pacer", "executor"];
 
 /// The items of the crate's root that `source` names, in a module `depth` levels below the root.
 fn roots_named(source: &str, depth: usize) -> Vec<String> {
@@ -64,9 +65,11 @@ fn check(path: &Path, depth: usize, allowed: &[&str]) -> usize {
 
 #[test]
 fn no_layer_imports_a_higher_one() {
-    let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    for (height, layer) in LAYERS.iter().enumerate() {
-        assert!(check(&sources.join(layer), 1, &LAYERS[..=height]) > 1);
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    for (sources, layers) in [("pool-core/src", CORE), ("pool-runtime/src", RUNTIME)] {
+        for (height, layer) in layers.iter().enumerate() {
+            assert!(check(&root.join(sources).join(layer), 1, &layers[..=height]) > 1);
+        }
     }
 }
 
