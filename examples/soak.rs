@@ -124,7 +124,7 @@ fn soak(time: Duration) {
             nap(step, 20_000);
         },
         &|step| {
-            // Quiet spells let rings grow and owners bias them.
+            // Quiet spells let rings grow and owners open their windows.
             runtime::collect();
             nap(step, if step % 50 == 0 { 300_000 } else { 2000 });
         },

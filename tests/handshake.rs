@@ -99,7 +99,7 @@ fn misses_stop_visiting_processors_that_were_once_busy() {
     (1..=PROCESSORS).for_each(|id| on(id, || spin(&pool, PATIENCE + 10)));
     Stepped::take_barriers();
     let miss = |times| on(0, || assert!((0..times).all(|_| pool.try_get().is_none())));
-    miss(100);
+    miss(70_000);
     assert_eq!(Stepped::take_barriers(), 1);
     // Visits to empty shards would lead to further sweeps.
     Stepped::take_looks();

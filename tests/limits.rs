@@ -92,3 +92,15 @@ fn sixteen_threads_seldom_miss_under_a_limit_of_four() {
         }
     });
 }
+
+#[test]
+fn room_that_a_lease_held_over_a_collect_serves_other_size_classes() {
+    isolated(|| {
+        let pool = ebbpool::BufferPool::new(1 << 20);
+        (0..200).for_each(|_| drop(pool.lease(1 << 20)));
+        let _held = pool.lease(1 << 20).unwrap();
+        ebbpool::runtime::collect();
+        drop(pool.lease(64));
+        assert_eq!((pool.stats().idle_bytes, pool.stats().refusals), (64, 0));
+    });
+}

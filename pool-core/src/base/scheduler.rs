@@ -24,8 +24,8 @@ use super::registry::Registry;
 ///    `SeqCst` fences would. Neither uses a pool, rotates or unwinds. The defaults meet this.
 /// 4. **Watching pins.** If [`processor_is_pinned`](Self::processor_is_pinned) ever gives `Some`, each
 ///    pin sets a flag of its processor, then takes a light barrier, and only then calls the closure. It
-///    clears the flag afterwards, with a release. The method reads that flag with an acquire, and does
-///    not use a pool, rotate or unwind.
+///    clears the flag afterwards, with a release, and that happens before the next pin of the processor
+///    sets it. The method reads the flag with an acquire, and does not use a pool, rotate or unwind.
 ///
 /// Indices should be small and dense: a pool's memory grows with the largest one.
 ///

@@ -16,7 +16,7 @@ use crate::shard::ledger::Event;
 use crate::shard::owner::Owner;
 use crate::store::Settings;
 use crate::store::handle::Handle;
-use crate::store::spares::Spares;
+use crate::store::spares::Visit;
 pub(crate) use cold::Entry;
 
 /// The part of a pool that holds objects. It allocates nothing until it is used.
@@ -38,8 +38,8 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         try_pinned::<S>(
             #[inline(always)]
             |pin| {
-                if let Some(shard) = self.handle.shard_or_vacant(pin) {
-                    // SAFETY: it is the pinned processor's shard in the primary, or a vacant one.
+                if let Some(shard) = self.handle.shard(pin) {
+                    // SAFETY: it is the pinned processor's shard in the primary.
                     found = unsafe { Owner::new(shard) }.get(out);
                 }
             },
@@ -60,8 +60,8 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         try_pinned::<S>(
             #[inline(always)]
             |pin| {
-                if let Some(shard) = self.handle.shard_or_vacant(pin) {
-                    // SAFETY: it is the pinned processor's shard in the primary, or a vacant one.
+                if let Some(shard) = self.handle.shard(pin) {
+                    // SAFETY: it is the pinned processor's shard in the primary.
                     unsafe { Owner::new(shard) }.put(&mut left, weight, is_limited);
                 }
             },
@@ -78,18 +78,16 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         out: &mut MaybeUninit<T>,
         counts_miss: bool,
     ) -> bool {
-        let (store, mut spares) = (self.handle.get_or_init(settings), Spares::new());
-        let found = loop {
+        let mut visit = Visit::new(&self.handle, settings);
+        loop {
             match pinned::<S, _>(
                 #[inline(always)]
-                |pin| cold::get((&self.handle, store), pin, out, counts_miss, &mut spares),
+                |pin| visit.get(pin, out, counts_miss),
             ) {
-                Ok(found) => break found,
-                Err(lack) => spares.supply(lack, store),
+                Ok(found) => return found,
+                Err(lack) => visit.supply(lack),
             }
-        };
-        spares.discard();
-        found
+        }
     }
 
     /// The cold put. It hands `value` back if the limit has no room for it, or pooling is off.
@@ -102,39 +100,24 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         weight: Weight,
         entry: Entry,
     ) -> Option<Own<'v, T>> {
-        let (store, mut spares) = (self.handle.get_or_init(settings), Spares::new());
-        let is_too_heavy = store
-            .ledger
-            .limit
-            .credit()
-            .is_some_and(|limit| weight > limit);
-        let mut left = Some(value);
-        if is_too_heavy || !store.members.is_pooling() {
+        let (mut visit, mut left) = (Visit::new(&self.handle, settings), Some(value));
+        let limit = visit.store.ledger.limit.credit();
+        if limit.is_some_and(|limit| weight > limit) || !visit.store.members.is_pooling() {
             return left;
         }
         loop {
             match pinned::<S, _>(
                 #[inline(always)]
-                |pin| {
-                    cold::put(
-                        (&self.handle, store),
-                        pin,
-                        &mut left,
-                        weight,
-                        entry,
-                        &mut spares,
-                    )
-                },
+                |pin| visit.put(pin, &mut left, weight, entry),
             ) {
                 Ok(()) if left.is_some() && self.reclaim() => {}
                 Ok(()) => break,
-                Err(lack) => spares.supply(lack, store),
+                Err(lack) => visit.supply(lack),
             }
         }
-        if spares.began_cycle && store.ages() {
+        if visit.began_cycle && visit.store.ages() {
             S::pool_in_use();
         }
-        spares.discard();
         left
     }
 
@@ -142,20 +125,14 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
     /// found any.
     #[cold]
     pub(crate) fn reclaim(&self) -> bool {
-        let Some(store) = self.handle.get() else {
-            return false;
-        };
-        pinned::<S, _>(|pin| store.reclaim(pin))
+        (self.handle.get()).is_some_and(|store| pinned::<S, _>(|pin| store.reclaim(pin)))
     }
 
     /// Counts an event outside a get or a put.
     pub(crate) fn count(&self, settings: &impl Settings, event: Event) {
         let store = self.handle.get_or_init(settings);
-        pinned::<S, _>(|pin| match self.handle.shard(pin) {
-            // SAFETY: it is the pinned processor's shard in the primary.
-            Some(shard) => unsafe { Owner::new(shard) }.count(event),
-            None => store.ledger.count(event, 1),
-        });
+        // SAFETY: it is the pinned processor's shard in the primary.
+        pinned::<S, _>(|pin| unsafe { store.count(self.handle.shard(pin), event) });
     }
 
     /// Counts a refusal, and drops the object.

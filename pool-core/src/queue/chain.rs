@@ -109,8 +109,9 @@ impl<T> Chain<T> {
     ///
     /// # Safety
     ///
-    /// Each [`Producer::pop_unchecked`] must happen before `withheld` returns, or take a withheld
-    /// object, or come after a [`Producer::fail_steals`] that `withheld` did not come after.
+    /// Each [`Producer::pop_unchecked`] must do one of three things. It happens before `withheld` returns.
+    /// Or it takes a withheld object. Or it follows a [`Producer::fail_steals`] that makes this attempt
+    /// fail.
     #[inline]
     pub(crate) unsafe fn steal(
         &self,

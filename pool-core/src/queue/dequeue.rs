@@ -82,6 +82,7 @@ impl<T> Dequeue<T> {
 
     #[inline]
     fn index(&self, top: *mut Slot<T>) -> usize {
+        debug_assert!((self.pointer(0)..=self.pointer(self.capacity())).contains(&top));
         (top.addr() - self.slots.as_ptr().addr()) / size_of::<Slot<T>>()
     }
 

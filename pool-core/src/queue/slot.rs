@@ -7,7 +7,7 @@ use crate::base::own::copy;
 use crate::base::sync::{AtomicUsize, UnsafeCell};
 
 /// What an object counts for against its pool's limit: its size under a byte limit, and otherwise 1.
-/// It is never zero, and that of a cached object never has the top bit set.
+/// It is never zero, and that of a cached object has its top two bits clear.
 pub(crate) type Weight = usize;
 
 pub(super) const EMPTY: usize = 0;

@@ -55,7 +55,7 @@ impl<T> Shard<T> {
     /// A shard that is in no generation yet.
     pub(crate) fn new(ledger: &Ledger) -> Box<Self> {
         Box::new(Self {
-            id: usize::MAX,
+            id: 0,
             older: AtomicPtr::default(),
             next: AtomicPtr::default(),
             shelf: AtomicPtr::default(),
@@ -68,13 +68,6 @@ impl<T> Shard<T> {
             run: Cell::new(0),
             batch_end: Cell::new(0),
         })
-    }
-
-    /// A stand-in for no shard. It is no processor's, and has neither objects nor room.
-    pub(crate) fn vacant(ledger: &Ledger) -> Box<Self> {
-        let mut shard = Self::new(ledger);
-        shard.private.close();
-        shard
     }
 
     #[inline(always)]
@@ -118,7 +111,7 @@ impl<T> Shard<T> {
 
     /// Whether thieves will find nothing here, not even credit, for as long as the window stays closed.
     pub(crate) fn is_bare(&self) -> bool {
-        self.window.chain.len() == 0 && self.shelf().is_none_or(|it| it.slot.is_empty())
+        self.window.chain.looks_empty() && self.shelf().is_none_or(|it| it.slot.is_empty())
     }
 
     /// The private slot and the shelf's, where they hold an object.

@@ -18,7 +18,7 @@ pub(crate) struct NoShelf;
 
 /// The pinned processor's view of its own shard.
 pub(crate) struct Owner<'a, T> {
-    pub(crate) shard: &'a Shard<T>,
+    shard: &'a Shard<T>,
     window: window::Producer<'a, T>,
 }
 
@@ -28,9 +28,6 @@ impl<'a, T> Owner<'a, T> {
     ///
     /// The caller has pinned the shard's processor, and the shard is not retired. In that pin it has
     /// one owner at a time, and takes at most one object. `S`, where a method has it, is the pin's scheduler.
-    ///
-    /// Any processor may also do so with a [vacant](Shard::vacant) shard, for the inlined `get` and `put`,
-    /// which then write nothing.
     #[inline(always)]
     pub(crate) unsafe fn new(shard: &'a Shard<T>) -> Self {
         // SAFETY: the caller's promise.
@@ -77,9 +74,13 @@ impl<'a, T> Owner<'a, T> {
         }
     }
 
+    /// Any event but a steal ends a run of steals.
     #[inline]
     pub(crate) fn count(&self, event: Event) {
         self.shard.counts.add_alone(event);
+        if event != Event::Steal {
+            self.shard.run.set(0);
+        }
     }
 }
 
@@ -92,15 +93,22 @@ fn hit<T>(shard: &Shard<T>, claim: Claim<'_, T>, out: &mut MaybeUninit<T>) -> bo
 
 /// The cold steps. Each ends by setting the window and the balance for the inlined ones that follow.
 impl<T> Owner<'_, T> {
-    /// Moves the object on the shelf to `out`. Returns whether there was one.
+    /// Moves any object of the shard to `out`. Returns whether there was one.
     #[inline(always)]
-    pub(crate) fn get_from_shelf(&mut self, out: &mut MaybeUninit<T>) -> bool {
-        // SAFETY: we are the owner.
-        let found = (self.shard.shelf()).is_some_and(|shelf| unsafe { shelf.lend(out) });
-        if found {
-            self.count(Event::OwnHit);
+    pub(crate) fn get_cold<S: Scheduler>(
+        mut self,
+        ledger: &Ledger,
+        out: &mut MaybeUninit<T>,
+    ) -> bool {
+        if self.get(out) {
+            return true;
         }
-        found
+        // SAFETY: we are the owner.
+        if (self.shard.shelf()).is_some_and(|shelf| unsafe { shelf.lend(out) }) {
+            self.count(Event::OwnHit);
+            return true;
+        }
+        !self.shard.window.chain.looks_empty() && self.pop::<S>(ledger, out)
     }
 
     /// Moves `value` to the shelf, if the limit leaves this shard no allowance for it. It leaves `value`
@@ -135,12 +143,9 @@ impl<T> Owner<'_, T> {
     }
 
     /// Moves the newest object of the chain to `out`, by an exchange. Returns whether there was one.
-    #[inline(always)]
-    pub(crate) fn pop<S: Scheduler>(&mut self, ledger: &Ledger, out: &mut MaybeUninit<T>) -> bool {
+    #[inline(never)]
+    fn pop<S: Scheduler>(mut self, ledger: &Ledger, out: &mut MaybeUninit<T>) -> bool {
         let shard = self.shard;
-        if shard.window.chain.looks_empty() {
-            return false;
-        }
         let Some((claim, calm)) = self.window.pop_shared() else {
             return false;
         };
@@ -225,12 +230,6 @@ impl<T> Owner<'_, T> {
         Ok(claim)
     }
 
-    /// For a get that found nothing to steal.
-    #[inline(always)]
-    pub(crate) fn end_run(&self) {
-        self.shard.run.set(0);
-    }
-
     /// Opens `low` again if it is owned or has just been `earned`, over objects that take up to half of
     /// the allowance. Returns what that leaves for the balance.
     #[inline]
@@ -240,16 +239,8 @@ impl<T> Owner<'_, T> {
         if !earned && !self.window.is_owned() {
             return cap;
         }
+        let have_sizes = matches!(ledger.limit, Limit::Bytes(_));
         // SAFETY: `pop` has asked the scheduler, now or when the window first became owned.
-        cap - unsafe {
-            self.window
-                .open_low(cap / 2, matches!(ledger.limit, Limit::Bytes(_)))
-        }
-    }
-
-    /// Whether it has opened a window that searches leave out. The caller must then list the shard.
-    #[inline]
-    pub(crate) fn was_unlisted(&self) -> bool {
-        self.window.was_unlisted.get()
+        cap - unsafe { self.window.open_low(cap / 2, have_sizes) }
     }
 }

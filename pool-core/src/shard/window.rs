@@ -16,8 +16,9 @@
 //! # The handshake
 //!
 //! A *visitor* is another processor that wants to steal while `low` is open, or to stop searching an
-//! empty chain. It takes these steps. Each ends with an exchange on the window's state, so any visitor
-//! can carry on where another stopped, and none waits.
+//! empty chain. It takes these steps. Each moves the window's state on by an exchange, so any visitor
+//! can carry on where another stopped, and none waits. V1 does that first, so its stores may still be
+//! to come. Each visitor therefore repeats them before its own V2.
 //!
 //! | Step | New phase | A thief may then take |
 //! |---|---|---|
@@ -94,6 +95,8 @@ pub(crate) struct Window<T> {
     /// Anyone may put these two out of reach, at any time. Only the owner stores anything else.
     low: AtomicPtr<Slot<T>>,
     high: AtomicPtr<Slot<T>>,
+    /// The owner sets it on opening a window that searches leave out, and clears it on listing that.
+    pub(crate) was_unlisted: Cell<bool>,
 }
 
 /// For visitors.
@@ -104,6 +107,7 @@ impl<T> Window<T> {
             chain: Chain::new(),
             low: AtomicPtr::new(out_of_reach()),
             high: AtomicPtr::default(),
+            was_unlisted: Cell::new(false),
         }
     }
 
@@ -124,7 +128,7 @@ impl<T> Window<T> {
         (self.state.compare_exchange(state.0, next, AcqRel, Acquire)).is_ok()
     }
 
-    /// V1, unless it is done. Returns the state from which V2 goes on.
+    /// V1, or its stores again if V2 is still to come. Returns the state from which V2 goes on.
     pub(crate) fn narrow(&self) -> State {
         let state = self.state();
         // If the exchange fails, the stores are still harmless, and still follow this epoch's O1.
@@ -228,7 +232,6 @@ impl<T> Window<T> {
             window: self,
             // SAFETY: a processor's pins come one after another.
             chain: unsafe { self.chain.producer() },
-            was_unlisted: Cell::new(false),
         }
     }
 }
@@ -237,8 +240,6 @@ impl<T> Window<T> {
 pub(super) struct Producer<'a, T> {
     window: &'a Window<T>,
     chain: chain::Producer<'a, T>,
-    /// Set if it has opened a window that searches leave out.
-    pub(super) was_unlisted: Cell<bool>,
 }
 
 impl<T> Producer<'_, T> {
@@ -346,7 +347,7 @@ impl<T> Producer<'_, T> {
         let next = self.window.state().with(phase).0 + PHASES;
         // The release pairs with a visitor's acquire. The acquire pairs with `unlist`.
         if State(self.window.state.swap(next, AcqRel)).phase() == UNLISTED {
-            self.was_unlisted.set(true);
+            self.window.was_unlisted.set(true);
         }
     }
 }

@@ -5,7 +5,6 @@
 //! processor is a *guest*, which pushes to a chain that all guests share. If it proves busy, it gets a
 //! shard with a chain alone.
 
-use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{iter, ptr};
 
@@ -21,7 +20,6 @@ use crate::queue::dequeue::Loot;
 use crate::queue::slot::{Claim, Slot, Weight};
 use crate::shard::Shard;
 use crate::shard::ledger::Ledger;
-use crate::shard::owner::Owner;
 
 pub(crate) struct Generation<T> {
     /// It owns the shards, which are linked from newest to oldest. A release pairs with `shards`.
@@ -100,13 +98,19 @@ impl<T> Generation<T> {
         shard
     }
 
+    /// Ends a cold step on the processor's `own` shard. If the step opened a window that a sweep had
+    /// unlisted, searches now visit it again.
+    ///
     /// # Safety
     ///
-    /// As for [`Owner::new`], and the shard is of this generation.
+    /// The shard is of this generation, and the caller has pinned its processor.
     #[inline(always)]
-    pub(crate) unsafe fn owner<'a>(&'a self, shard: &'a Shard<T>) -> ColdStep<'a, T> {
-        // SAFETY: the caller's promise.
-        ColdStep(unsafe { Owner::new(shard) }, &self.search)
+    pub(crate) unsafe fn keep_listed(&self, own: &Shard<T>) {
+        if own.window.was_unlisted.get() {
+            own.window.was_unlisted.set(false);
+            // SAFETY: the caller's promise, and the sweep has unlinked it.
+            unsafe { self.search.list(own) };
+        }
     }
 
     /// Moves `value` to the guests' chain, or leaves it if the pool is full. Returns `None` if another
@@ -221,35 +225,6 @@ impl<T> Drop for Generation<T> {
             // SAFETY: each shard came from a `Box`, comes up once, and no borrow of it remains.
             let shard = unsafe { Box::from_raw(link) };
             link = shard.older.load(Relaxed);
-        }
-    }
-}
-
-/// A shard's owner in a cold step. If the step opens an unlisted window, its end lists the shard.
-pub(crate) struct ColdStep<'a, T>(Owner<'a, T>, &'a Search<T>);
-
-impl<'a, T> Deref for ColdStep<'a, T> {
-    type Target = Owner<'a, T>;
-
-    #[inline(always)]
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<T> DerefMut for ColdStep<'_, T> {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.0
-    }
-}
-
-impl<T> Drop for ColdStep<'_, T> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if self.was_unlisted() {
-            // SAFETY: the shard is of this generation, and only one owner learns that it was unlisted.
-            unsafe { self.1.list(self.shard) };
         }
     }
 }

@@ -32,18 +32,11 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     }
 
     /// This processor's shard in the primary generation, if a cold step has made it easy to find.
-    /// Otherwise it may be a [vacant](Shard::vacant) one.
     #[inline(always)]
-    pub(crate) fn shard_or_vacant<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+    pub(crate) fn shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
         // SAFETY: the store lives as long as the handle. An open table points into the primary, and no
         // rotation overlaps a pin.
         unsafe { self.shortcut.get(pin) }
-    }
-
-    /// The same, but never a vacant one.
-    #[inline(always)]
-    pub(crate) fn shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
-        self.shard_or_vacant(pin).filter(|it| it.id == pin.id())
     }
 
     #[inline(always)]
@@ -97,8 +90,10 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     /// Leaves the registry, and takes the objects.
     fn leave(&mut self, _: Pin<'_>) -> Option<Taken<'_, T, S>> {
         let store = self.get()?;
+        // It is held to the end, so that no reading of statistics misses the counts of the shards.
+        let mut list = store.members.lock();
         // SAFETY: the store only ever joins the list that it names.
-        unsafe { store.members.lock().remove(&store.links) };
+        unsafe { list.remove(&store.links) };
         // SAFETY: `&mut self` rules out gets and puts, and no rotation finds the store any more.
         unsafe { self.take() }
     }

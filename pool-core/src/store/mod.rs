@@ -26,7 +26,8 @@ use crate::base::stats::Stats;
 use crate::base::sync::UnsafeCell;
 use crate::queue::slot::Weight;
 use crate::shard::Shard;
-use crate::shard::ledger::{Ledger, Limit};
+use crate::shard::ledger::{Event, Ledger, Limit};
+use crate::shard::owner::Owner;
 use expiry::GenerationCell;
 use generation::Generation;
 use table::Table;
@@ -82,6 +83,11 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
             members: S::registry().members(),
             links: Links::default(),
         }
+    }
+
+    /// A private slot is out of other threads' reach, so a pool with a minimum has none.
+    fn private_slots(&self) -> usize {
+        if self.min_idle == 0 { self.seats } else { 0 }
     }
 
     /// Whether rotations apply to it.
@@ -155,19 +161,31 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     #[inline(always)]
     pub(crate) fn shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
         let first = self.primary(pin)?.first();
-        for entry in self.table.entries(pin) {
-            // SAFETY: the table was cleared before the primary was set, so this is its shard or is vacant.
-            let shard = unsafe { &*entry.load(Relaxed) };
-            if shard.id == pin.id() {
-                return Some(shard);
-            }
+        // SAFETY: the table was cleared before the primary was set, so an entry is null or its shard.
+        let entered = (self.table.entries(pin)).find_map(|it| unsafe { it.load(Relaxed).as_ref() });
+        entered.or(first.filter(|shard| shard.id == pin.id()))
+    }
+
+    /// Counts an event in the processor's `own` shard, or else in the ledger.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Owner::new`].
+    #[inline(always)]
+    pub(crate) unsafe fn count(&self, own: Option<&Shard<T>>, event: Event) {
+        match own {
+            // SAFETY: the caller's promise.
+            Some(shard) => unsafe { Owner::new(shard) }.count(event),
+            None => self.ledger.count(event, 1),
         }
-        first.filter(|shard| shard.id == pin.id())
     }
 
     /// Frees the credit of one shelf whose object is in use. Returns whether it found any.
     pub(crate) fn reclaim(&self, pin: Pin<'_>) -> bool {
-        (self.primary(pin)).is_some_and(|primary| primary.search.reclaim(&self.ledger))
+        let in_primary = |primary: &Generation<T>| primary.search.reclaim(&self.ledger);
+        // Another size class may need what this one's victim has, before any put here has retired that.
+        let in_victim = |victim: &Generation<T>| victim.shards().any(|it| it.reclaim(&self.ledger));
+        (self.primary(pin)).map_or_else(|| self.victim(pin).is_some_and(in_victim), in_primary)
     }
 
     /// The number of objects: exact at rest, an estimate in use.
@@ -197,7 +215,7 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
     ///
     /// Each other use of the store's generations must happen before or after this call.
     unsafe fn shift(&self) -> Link<T, S> {
-        // SAFETY: the caller's promise. Unless the pool has gone quiet, a put has done this already.
+        // SAFETY: the caller's promise. Unless the pool has gone quiet, a put has retired it already.
         unsafe { Self::follow(&self.victim).inspect(|it| it.retire(&self.ledger)) };
         self.victim.store(self.primary.load(Relaxed), Relaxed);
         self.primary.store(ptr::null_mut(), Relaxed);

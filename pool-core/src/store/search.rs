@@ -5,7 +5,7 @@
 //! *sweep*: they close the windows of the empty ones, and take them off the list. An owner's next push
 //! is then a cold step, which lists its shard again.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{iter, ptr};
 
 use crate::base::lock::SpinLock;
@@ -27,6 +27,8 @@ pub(super) struct Search<T> {
     /// The others, most recently listed first. One that leaves keeps its `next`, and one that comes back
     /// goes to the front. So a thief that stands on either still reaches all that stay.
     late: Link<T>,
+    /// The shard that a sweep is taking off `late`. Its owner may push meanwhile, so thieves still visit it.
+    leaving: Link<T>,
     /// Counts visits to empty shards of `late`.
     in_vain: Patience,
     /// Only its holder takes shards off `late`. It is never waited for.
@@ -38,6 +40,7 @@ impl<T> Search<T> {
         Self {
             early: Link::default(),
             late: Link::default(),
+            leaving: Link::default(),
             in_vain: Patience::new(),
             sweeping: SpinLock::new(()),
         }
@@ -52,6 +55,12 @@ impl<T> Search<T> {
     #[inline(always)]
     fn shards<'a>(&'a self, mut link: &'a Link<T>) -> impl Iterator<Item = &'a Shard<T>> {
         iter::from_fn(move || self.follow(link).inspect(|shard| link = &shard.next))
+    }
+
+    #[inline(always)]
+    fn late_shards(&self) -> impl Iterator<Item = &Shard<T>> {
+        let leaving = iter::once_with(|| self.follow(&self.leaving));
+        self.shards(&self.late).chain(leaving.flatten())
     }
 
     /// # Safety
@@ -89,7 +98,7 @@ impl<T> Search<T> {
                 return false;
             }
         }
-        self.shards(&self.late).all(|shard| shard.id == pin.id())
+        self.late_shards().all(|shard| shard.id == pin.id())
     }
 
     /// Tries `steal` on each shard that may hold something, but for that of the processor `skip`. The
@@ -102,22 +111,15 @@ impl<T> Search<T> {
         sweep: impl FnOnce(),
     ) -> Option<Loot<'a, T>> {
         let may_hold = |shard: &Shard<T>| Some(shard.id) != skip && !shard.looks_empty();
-        for shard in self.shards(&self.early) {
-            if shard.id >= from && may_hold(shard) {
-                if let loot @ Some(_) = steal(shard) {
-                    return loot;
-                }
-            }
-        }
-        for shard in self.shards(&self.early).take_while(|it| it.id < from) {
-            if may_hold(shard) {
-                if let loot @ Some(_) = steal(shard) {
-                    return loot;
-                }
+        let after = self.shards(&self.early).skip_while(|it| it.id < from);
+        let before = self.shards(&self.early).take_while(|it| it.id < from);
+        for shard in after.chain(before) {
+            if let Some(loot) = may_hold(shard).then(|| steal(shard)).flatten() {
+                return Some(loot);
             }
         }
         let (mut loot, mut in_vain) = (None, 0);
-        for shard in self.shards(&self.late) {
+        for shard in self.late_shards() {
             loot = may_hold(shard).then(|| steal(shard)).flatten();
             if loot.is_some() {
                 break;
@@ -167,7 +169,7 @@ impl<T> Search<T> {
 
     /// Frees the credit of one shelf whose object is in use. Returns whether it found any.
     pub(super) fn reclaim(&self, ledger: &Ledger) -> bool {
-        (self.shards(&self.early).chain(self.shards(&self.late))).any(|it| it.reclaim(ledger))
+        (self.shards(&self.early).chain(self.late_shards())).any(|it| it.reclaim(ledger))
     }
 
     /// One handshake with the owners of all the empty late shards, after which they are unlisted.
@@ -203,15 +205,19 @@ impl<T> Search<T> {
     fn unlist(&self, due: impl Fn(&Shard<T>) -> bool, confirm: impl Fn(&Shard<T>) -> bool) {
         let mut link = &self.late;
         while let Some(shard) = self.follow(link) {
-            let next = shard.next.load(Acquire);
             if !due(shard) {
                 link = &shard.next;
-            } else if (link.compare_exchange(address(shard), next, AcqRel, Relaxed)).is_ok()
-                && !confirm(shard)
-            {
+                continue;
+            }
+            self.leaving.store(address(shard), Release);
+            let next = shard.next.load(Acquire);
+            let is_unlinked =
+                (link.compare_exchange(address(shard), next, AcqRel, Relaxed)).is_ok();
+            if is_unlinked && !confirm(shard) {
                 // SAFETY: it has just left the list, and its owner thinks that it is still there.
                 unsafe { self.list(shard) };
             }
+            self.leaving.store(ptr::null_mut(), Release);
         }
     }
 }

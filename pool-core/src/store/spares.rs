@@ -8,11 +8,11 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::Store;
 use super::expiry::GenerationCell;
 use super::generation::Generation;
 use super::handle::Handle;
 use super::table::Array;
+use super::{Settings, Store};
 use crate::base::pin::Pin;
 use crate::base::scheduler::Scheduler;
 use crate::queue::chain::{Full, Ring};
@@ -44,144 +44,142 @@ impl From<NoShelf> for Lack {
 pub(crate) struct Spares<T, S> {
     generation: Option<Arc<GenerationCell<T, S>>>,
     shard: Option<Box<Shard<T>>>,
-    array: Option<Array<Shard<T>>>,
+    array: Option<Box<Array<Shard<T>>>>,
     pub(crate) ring: Option<Box<Ring<T>>>,
     pub(crate) shelf: Option<Box<Shelf<T>>>,
+}
+
+/// One cold get or put, which takes a pin for each attempt.
+pub(crate) struct Visit<'a, T: Send + 'static, S: Scheduler> {
+    handle: &'a Handle<T, S>,
+    pub(crate) store: &'a Store<T, S>,
+    /// They are dropped only if any was supplied, which is seldom.
+    pub(crate) spares: ManuallyDrop<Spares<T, S>>,
     was_supplied: bool,
-    /// Whether this put made the primary generation.
+    /// Whether it made the primary generation.
     pub(crate) began_cycle: bool,
 }
 
-impl<T: Send + 'static, S: Scheduler> Spares<T, S> {
-    /// Follow it with [`discard`](Self::discard).
-    #[inline]
-    pub(crate) fn new() -> ManuallyDrop<Self> {
-        ManuallyDrop::new(Self {
-            generation: None,
-            shard: None,
-            array: None,
-            ring: None,
-            shelf: None,
+impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
+    #[inline(always)]
+    pub(crate) fn new(handle: &'a Handle<T, S>, settings: &impl Settings) -> Self {
+        Self {
+            handle,
+            store: handle.get_or_init(settings),
+            spares: ManuallyDrop::new(Spares {
+                generation: None,
+                shard: None,
+                array: None,
+                ring: None,
+                shelf: None,
+            }),
             was_supplied: false,
             began_cycle: false,
-        })
-    }
-
-    /// Frees what is left over. It is quicker than a drop in the usual case that there never was any.
-    #[inline(always)]
-    pub(crate) fn discard(&mut self) {
-        if self.was_supplied {
-            *self = ManuallyDrop::into_inner(Self::new());
         }
     }
 
     #[cold]
-    pub(crate) fn supply(&mut self, lack: Lack, store: &Store<T, S>) {
+    pub(crate) fn supply(&mut self, lack: Lack) {
+        let (spares, ledger) = (&mut *self.spares, &self.store.ledger);
         self.was_supplied = true;
         match lack {
-            Lack::Shelf => self.shelf = Some(Shelf::new()),
             Lack::Generation => {
-                self.generation = Some(GenerationCell::new(Arc::clone(&store.ledger)));
-                self.shard = Some(Shard::new(&store.ledger));
+                spares.generation = Some(GenerationCell::new(Arc::clone(ledger)));
+                spares.shard = Some(Shard::new(ledger));
             }
-            Lack::Shard => self.shard = Some(Shard::new(&store.ledger)),
-            Lack::Array { id } => {
-                self.array = Some(Array::covering(id, Shard::vacant(&store.ledger)))
-            }
-            Lack::Ring { capacity } => self.ring = Some(Ring::new(capacity)),
+            Lack::Shard => spares.shard = Some(Shard::new(ledger)),
+            Lack::Array { id } => spares.array = Some(Array::covering(id)),
+            Lack::Ring { capacity } => spares.ring = Some(Ring::new(capacity)),
+            Lack::Shelf => spares.shelf = Some(Shelf::new()),
         }
-    }
-}
-
-impl<T: Send + 'static, S: Scheduler> Store<T, S> {
-    /// A private slot is out of other threads' reach, so a pool with a minimum has none.
-    fn private_slots(&self) -> usize {
-        if self.min_idle == 0 { self.seats } else { 0 }
     }
 
     /// Makes the primary generation, with a shard for this processor, unless another has just done so.
     #[cold]
-    pub(crate) fn begin_cycle<'pin>(
-        &'pin self,
-        pin: Pin<'pin>,
-        spares: &mut Spares<T, S>,
-    ) -> Result<&'pin Generation<T>, Lack> {
-        if spares.generation.is_none() {
-            return Err(Lack::Generation);
-        }
-        let mut list = self.members.lock();
-        let is_first = self.primary(pin).is_none();
+    pub(crate) fn begin_cycle<'pin>(&mut self, pin: Pin<'pin>) -> Result<&'pin Generation<T>, Lack>
+    where
+        'a: 'pin,
+    {
+        let (store, spares) = (self.store, &mut *self.spares);
+        spares.generation.as_ref().ok_or(Lack::Generation)?;
+        let mut list = store.members.lock();
+        let is_first = store.primary(pin).is_none();
         if let Some(shard) = spares.shard.take_if(|_| is_first) {
             let cell = spares.generation.take().expect("it was checked above");
             // SAFETY: nobody else has the cell yet.
-            unsafe { cell.generation() }.add_shard(pin, shard, self.private_slots());
+            unsafe { cell.generation() }.add_shard(pin, shard, store.private_slots());
             // SAFETY: a rotation came after its use as the primary, and we hold the lock.
-            (self.victim(pin)).inspect(|victim| unsafe { victim.retire(&self.ledger) });
-            self.table.clear();
+            (store.victim(pin)).inspect(|victim| unsafe { victim.retire(&store.ledger) });
+            store.table.clear();
             let pointer = Arc::as_ptr(&cell).cast_mut();
             // SAFETY: we are pinned, and hold the lock.
-            (self.owned).with_mut(|owned| unsafe { (*owned)[0] = Some(cell) });
-            self.primary.store(pointer, Release);
+            (store.owned).with_mut(|owned| unsafe { (*owned)[0] = Some(cell) });
+            store.primary.store(pointer, Release);
             // SAFETY: a store stays in one place, and its handle removes it before freeing it.
-            unsafe { list.add(NonNull::from(self)) };
-            spares.began_cycle = true;
+            unsafe { list.add(NonNull::from(store)) };
+            self.began_cycle = true;
         }
-        self.primary(pin).ok_or(Lack::Generation)
+        store.primary(pin).ok_or(Lack::Generation)
     }
 
     /// This processor's shard in `primary`, added now if it is due one. `None` means that it is a guest.
-    /// `handle` is this store's.
     #[inline(always)]
     pub(crate) fn own_shard<'pin>(
-        &'pin self,
+        &mut self,
         pin: Pin<'pin>,
-        (handle, primary): (&'pin Handle<T, S>, &'pin Generation<T>),
+        primary: &'pin Generation<T>,
         is_put: bool,
-        spares: &mut Spares<T, S>,
-    ) -> Result<Option<&'pin Shard<T>>, Lack> {
-        if let shard @ Some(_) = handle.shard(pin) {
+    ) -> Result<Option<&'pin Shard<T>>, Lack>
+    where
+        'a: 'pin,
+    {
+        if let shard @ Some(_) = self.handle.shard(pin) {
             return Ok(shard);
         }
-        let shard = self.shard(pin);
-        if shard.is_none() && spares.shard.is_none() {
+        let shard = self.store.shard(pin);
+        if shard.is_none() && self.spares.shard.is_none() {
             // A get from the guests' chain does not count, as the put that filled it did.
             let is_busy = || primary.streak.is_busy::<T>(pin.id());
             let is_due = if is_put {
-                primary.seated.load(Relaxed) < self.seats || is_busy()
+                primary.seated.load(Relaxed) < self.store.seats || is_busy()
             } else {
                 primary.guests.looks_empty() && is_busy()
             };
             return if is_due { Err(Lack::Shard) } else { Ok(None) };
         }
-        if shard.is_some() && spares.began_cycle {
-            return Ok(shard);
+        if shard.is_none() || !self.began_cycle {
+            self.enter_shard(pin, primary)?;
         }
-        self.enter_shard(pin, (handle, primary), shard, spares)
-            .map(Some)
+        Ok(self.store.shard(pin))
     }
 
-    /// Lets the inlined steps find this processor's `shard`, or a new one if it has none.
+    /// Lets the inlined steps find this processor's shard, or a new one if it has none.
     #[cold]
-    fn enter_shard<'pin>(
-        &'pin self,
-        pin: Pin<'pin>,
-        (handle, primary): (&'pin Handle<T, S>, &'pin Generation<T>),
-        shard: Option<&'pin Shard<T>>,
-        spares: &mut Spares<T, S>,
-    ) -> Result<&'pin Shard<T>, Lack> {
-        let place = self.table.place(pin, &mut spares.array);
+    fn enter_shard(&mut self, pin: Pin<'_>, primary: &Generation<T>) -> Result<(), Lack> {
+        let (store, spares) = (self.store, &mut *self.spares);
+        let place = store.table.place(pin, &mut spares.array);
         let place = place.ok_or(Lack::Array { id: pin.id() })?;
-        let add = || Some(primary.add_shard(pin, spares.shard.take()?, self.private_slots()));
-        let shard = shard.or_else(add).ok_or(Lack::Shard)?;
+        let add = || Some(primary.add_shard(pin, spares.shard.take()?, store.private_slots()));
+        let shard = store.shard(pin).or_else(add).ok_or(Lack::Shard)?;
         place.store(ptr::from_ref(shard).cast_mut(), Relaxed);
-        if handle.shard(pin).is_none() && self.members.is_pooling() {
+        if self.handle.shard(pin).is_none() && store.members.is_pooling() {
             // Under the lock, turning pooling off is either seen here or closes the table again. If the
             // lock is taken, a later step will do this.
-            let list = self.members.try_lock();
-            if list.is_some() && self.members.is_pooling() {
-                handle.shortcut.open(&self.table);
+            let list = store.members.try_lock();
+            if list.is_some() && store.members.is_pooling() {
+                self.handle.shortcut.open(&store.table);
             }
         }
-        Ok(shard)
+        Ok(())
+    }
+}
+
+impl<T: Send + 'static, S: Scheduler> Drop for Visit<'_, T, S> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.was_supplied {
+            // SAFETY: they are not used again.
+            unsafe { ManuallyDrop::drop(&mut self.spares) };
+        }
     }
 }

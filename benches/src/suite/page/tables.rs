@@ -79,13 +79,16 @@ pub fn peers(run: Run<'_>) -> Table {
 /// ebbpool's other forms. Each row names the section that it comes from.
 pub fn forms(run: Run<'_>) -> Table {
     #[rustfmt::skip]
-    const ROWS: [(&str, &str, Contender, Workload); 12] = [
+    const ROWS: [(&str, &str, Contender, Workload); 15] = [
         ("Reset lease, with a filter and a byte limit",    "reset",    Filtered,   Reset),
         ("Reset lease, owned, of a pool in an `Arc`",      "reset",    Owned,      Reset),
         ("`BufferPool::lease(1500)`",                      "reset",    Buffers,    Reset),
         ("Cycle, by a lease",                              "lease",    Lease,      Cycle),
         ("Cycle, in a tokio task",                         "task",     TokioTask,  Cycle),
         ("Cycle, with a limit by count",                   "limit",    CountLimit, Cycle),
+        ("Cycle, with a limit by bytes",                   "limit",    ByteLimit,  Cycle),
+        ("Cycle, on a thread with no private slot",        "late",     Late,       Cycle),
+        ("Hand-off, with `max_idle(10_000)`",              "hand-off", Bounded,    HandOff),
         ("Cycle, without `membarrier`",                    "fence",    Fence,      Cycle),
         ("Burst, without `membarrier`",                    "fence",    Fence,      Burst),
         ("Cycle, by the slowest thread's CPU clock",       "crowd",    Ebbpool,    Crowd),

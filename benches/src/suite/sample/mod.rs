@@ -29,7 +29,7 @@ use crate::case::{Case, Contender, Workload};
 use allocators::Allocator;
 use baselines::{Go112, MutexVec, NoPool, ThreadLocal};
 use peers::{Linear, ObjectPool, Opool, Regex, SharkGlobal, SharkLocal, SpinLock, Swimmer};
-use pools::{Leased, Limited};
+use pools::{Late, Leased, Limited};
 
 pub use calls::ARRAY;
 pub use reset::BUFFER;
@@ -84,6 +84,8 @@ fn with_small_objects(who: Contender, case: Case, budget: Duration) {
     let run = match who {
         Contender::Lease => run::<Leased<N>, N>,
         Contender::CountLimit => run::<Limited<N, false>, N>,
+        Contender::Bounded => run::<Limited<N, false, 10_000>, N>,
+        Contender::Late => run::<Late<N>, N>,
         Contender::ByteLimit => run::<Limited<N, true>, N>,
         Contender::OwnTask => executors::cycle_in_tasks::<ebbpool::runtime::Runtime, N>,
         Contender::TokioTask => executors::cycle_in_tasks::<tokio::runtime::Runtime, N>,

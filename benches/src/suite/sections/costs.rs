@@ -51,6 +51,10 @@ pub fn limit(runner: &Runner) -> Result<Report> {
     beside_plain(runner, &[CountLimit, ByteLimit], &[Cycle, Burst], Some(1.5))
 }
 
+pub fn late(runner: &Runner) -> Result<Report> {
+    beside_plain(runner, &[Late], &[Cycle], Some(1.5))
+}
+
 pub fn fence(runner: &Runner) -> Result<Report> {
     let cases = [
         Cycle.with(1, 64),

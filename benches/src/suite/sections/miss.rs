@@ -41,16 +41,10 @@ pub fn miss(runner: &Runner) -> Result<Report> {
         text: table.to_string(),
         targets: vec![
             Target::ratio(
-                "miss: time with 512 idle threads over that with none",
-                time(crowded),
-                time(alone),
-                Bound::Below(5.0),
-            ),
-            Target::ratio(
-                "miss: time with 512 idle threads that were once busy over that with none",
-                time(after_work(crowded)),
-                time(alone),
-                Bound::Below(5.0),
+                "miss: time with 4,096 idle threads that were once busy over that with 8",
+                time(after_work(Miss.with(1, 4096))),
+                time(after_work(Miss.with(1, 8))),
+                Bound::Below(3.0),
             ),
             Target::ratio(
                 "miss writes no shared line: time with 2 threads missing over that with 1",

@@ -17,7 +17,7 @@ use crate::target::Target;
 /// A name, for the command line, and the code that measures it.
 pub type Section = (&'static str, fn(&Runner) -> Result<Report>);
 
-pub const ALL: [Section; 20] = [
+pub const ALL: [Section; 21] = [
     ("reset", peers::reset),
     ("by-value", calls::by_value),
     ("new-pool", calls::new_pool),
@@ -29,6 +29,7 @@ pub const ALL: [Section; 20] = [
     ("lease", costs::lease),
     ("task", costs::task),
     ("limit", costs::limit),
+    ("late", costs::late),
     ("fence", costs::fence),
     ("crowd", costs::crowd),
     ("miss", miss::miss),

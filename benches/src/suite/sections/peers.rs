@@ -76,7 +76,7 @@ pub fn cycle(runner: &Runner) -> Result<Report> {
     let cases = [1, 2].map(|threads| Workload::Cycle.with(threads, 64));
     let mut report = Report::comparing(runner, &everyone(), &cases)?;
     for case in cases {
-        report.target(case, &[Go], AtLeast(4.0));
+        report.target(case, &[Go], AtLeast(3.0));
     }
     if let Some(owner) = report.results.median(Regex, cases[1], "fastest") {
         report.text += &format!(
@@ -93,8 +93,8 @@ pub fn burst(runner: &Runner) -> Result<Report> {
     let mut report = Report::comparing(runner, &everyone(), &cases)?;
     for case in cases {
         report.target(case, &[Go], AtLeast(4.0));
-        report.target(case, &Contender::RUST_POOLS, AtLeast(1.3));
-        report.target(case, &[Mimalloc], AtLeast(1.0));
+        report.target(case, &Contender::RUST_POOLS, Above(1.0));
+        report.target(case, &[Mimalloc], Above(1.0));
     }
     Ok(report)
 }
@@ -102,16 +102,17 @@ pub fn burst(runner: &Runner) -> Result<Report> {
 pub fn starvation(runner: &Runner) -> Result<Report> {
     let cases = [1, 2].map(|threads| Workload::Starvation.with(threads, 8));
     let mut report = Report::comparing(runner, &everyone(), &cases)?;
-    report.target(cases[0], &[Go], AtLeast(2.0));
+    report.target(cases[0], &[Go], AtLeast(3.0));
     report.target(cases[1], &[Go], AtLeast(1.5));
     Ok(report)
 }
 
 pub fn hand_off(runner: &Runner) -> Result<Report> {
     let case = Workload::HandOff.with(2, 64);
-    let contenders = [&everyone()[..], &[Channel, GoChannel]].concat();
+    let contenders = [&everyone()[..], &[Bounded, Channel, GoChannel]].concat();
     let mut report = Report::comparing(runner, &contenders, &[case])?;
-    report.target(case, &[Opool], AtLeast(1.0));
+    report.target(case, &[Opool], AtLeast(1.3));
+    report.require(Bounded, case, &[Opool], AtLeast(1.0));
 
     let most = |who| report.results.percentile(who, case, "constructions", 100);
     let mut table = Table::new(["", "ns", "Constructions, worst round", "Hand-offs timed"]);

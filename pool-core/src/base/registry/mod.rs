@@ -128,8 +128,9 @@ impl<S> Registry<S> {
 
     /// Ages every pool: victims are detached, and primaries become victims.
     ///
-    /// It swaps a few pointers for each pool in use, and touches no object. It allocates nothing and
-    /// runs no user code. Drop the result once processors may pin again.
+    /// It swaps a few pointers for each pool in use, and touches no object. It also reads each shard of
+    /// a pool that has a minimum, or has had no put since the last rotation. It allocates nothing and runs
+    /// no user code. Drop the result once processors may pin again.
     ///
     /// # Safety
     ///

@@ -68,8 +68,9 @@ impl<T> Policy<T> {
     /// Caches at most `objects` at a time, over all processors and both generations, and drops any
     /// more that come back. Zero turns pooling off.
     ///
-    /// The limit is never exceeded: an expired object counts until it has been dropped. A pool whose
-    /// processors keep competing for the last of it may refuse an object a little early.
+    /// The limit is never exceeded: an expired object counts until it has been dropped. Busy threads each
+    /// keep some room for their next puts, so the pool may refuse an object once it is three quarters
+    /// full. A limit below eight is exact.
     ///
     /// # Panics
     ///
@@ -100,8 +101,7 @@ impl<T> Policy<T> {
     /// With `usize::MAX` no collect ever touches the pool, so its destructors run only on the threads
     /// that use it, clear it or drop it.
     ///
-    /// Such a pool has no private slots, which makes a hit slightly slower. Below `usize::MAX`, a get
-    /// that finds both generations empty takes a short lock.
+    /// Such a pool has no private slots, which makes a hit slightly slower.
     ///
     /// # Examples
     ///

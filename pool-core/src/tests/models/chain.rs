@@ -74,6 +74,11 @@ fn a_chain_is_unlinked_by_its_owner_and_thieves_at_once() {
 /// With a value in it throughout, it may never look empty.
 #[test]
 fn a_steal_does_not_make_a_chain_look_empty() {
-    let look = |queue: &Queue| (assert!(!queue.0.looks_empty()), Vec::new()).1;
-    model(4, move || race(Queue::new(0..2), &[&[1]], look, 2));
+    model(4, || {
+        let queue = Arc::new(Queue::new(0..2));
+        let shared = Arc::clone(&queue);
+        let looker = thread::spawn(move || shared.0.looks_empty());
+        assert_eq!(queue.steal(1), [0]);
+        assert!(!looker.join().unwrap());
+    });
 }

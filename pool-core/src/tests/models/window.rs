@@ -3,7 +3,12 @@
 use std::iter;
 use std::sync::Arc;
 
-use super::{Pool, assert_each_once, model, on, spawn_on};
+use super::{Flags, Pool, assert_each_once, model, on, spawn_on};
+use crate::base::own::Own;
+use crate::queue::chain::Ring;
+use crate::shard::Shard;
+use crate::shard::ledger::{Ledger, Limit};
+use crate::shard::owner::Owner;
 use crate::{NoConstructor, Policy};
 
 /// With this, shards have no private slot, so each object is in a chain and each shard may be swept.
@@ -97,6 +102,31 @@ fn an_owner_widens_its_window_during_a_handshake() {
         pool.put(3);
         let own = gets(&pool, 3);
         assert_rest(&pool, &[own, thief.join().unwrap()], 4);
+    });
+}
+
+/// The interleaving is written out, as it takes more preemptions than loom can explore.
+#[test]
+fn a_barrier_does_not_count_for_a_later_epoch() {
+    model(0, || {
+        let ledger = Ledger::new(Limit::None, None);
+        let shard = Shard::new(&ledger);
+        let push = |value: Own<'_, usize>| {
+            // SAFETY: there is one thread.
+            let mut owner = unsafe { Owner::new(&shard) };
+            assert!(
+                owner
+                    .push(&ledger, &mut Some(value), 1, &mut Some(Ring::new(4)))
+                    .is_ok()
+            );
+        };
+        Own::with(0, push);
+        let stalled = shard.window.narrow();
+        Own::with(1, push);
+        let later = shard.window.narrow();
+        // SAFETY: there is one thread, so it needs no barrier.
+        let close = |narrowed| unsafe { shard.window.close::<Flags>(narrowed, 0) };
+        assert_eq!((close(stalled), close(later)), (false, true));
     });
 }
 
