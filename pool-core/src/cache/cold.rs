@@ -131,7 +131,7 @@ pub(super) fn evict<T: Send + 'static, S: Scheduler>(
 }
 
 /// It looks first where a guest's puts go.
-#[inline(never)]
+#[inline(always)]
 fn steal_one<'a, T, S: Scheduler>(
     store: &Store<T, S>,
     pin: Pin<'_>,

@@ -150,7 +150,7 @@ impl<T> Generation<T> {
     /// # Safety
     ///
     /// The shards' processors are those of `S`.
-    #[inline]
+    #[inline(never)]
     pub(crate) unsafe fn steal<S: Scheduler>(
         &self,
         pin: Pin<'_>,

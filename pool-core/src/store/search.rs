@@ -98,7 +98,8 @@ impl<T> Search<T> {
                 return false;
             }
         }
-        self.late_shards().all(|shard| shard.id == pin.id())
+        self.shards(&self.late).all(|shard| shard.id == pin.id())
+            && self.follow(&self.leaving).is_none()
     }
 
     /// Tries `steal` on each shard that may hold something, but for that of the processor `skip`. The

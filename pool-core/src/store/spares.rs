@@ -179,7 +179,17 @@ impl<T: Send + 'static, S: Scheduler> Drop for Visit<'_, T, S> {
     fn drop(&mut self) {
         if self.was_supplied {
             // SAFETY: they are not used again.
-            unsafe { ManuallyDrop::drop(&mut self.spares) };
+            unsafe { free(&mut self.spares) };
         }
     }
+}
+
+/// # Safety
+///
+/// As for [`ManuallyDrop::drop`].
+#[cold]
+#[inline(never)]
+unsafe fn free<T, S>(spares: &mut ManuallyDrop<Spares<T, S>>) {
+    // SAFETY: the caller's promise.
+    unsafe { ManuallyDrop::drop(spares) };
 }
