@@ -86,13 +86,9 @@ macro_rules! lease_traits {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
-                let value = unsafe { Own::new(&mut self.value) };
-                // A larger lease lies in memory anyway, and its drop glue is only inlined if it is short.
-                if size_of::<T>() <= size_of::<[usize; 2]>() {
-                    self.pool.rules.put_inlined(value);
-                } else {
-                    self.pool.rules.put_by_call(value);
-                }
+                self.pool
+                    .rules
+                    .put_leased(unsafe { Own::new(&mut self.value) });
             }
         }
 

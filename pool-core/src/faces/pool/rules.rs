@@ -56,14 +56,11 @@ impl<T: Send + 'static, S: Scheduler> Rules<T, S> {
     /// For an object that may be in registers. It leaves them only on the way to a call.
     #[inline(always)]
     pub(super) fn put_inlined(&self, value: Own<'_, T>) {
-        let mut place = MaybeUninit::uninit();
         if self.is_plain {
-            if let Some(value) = self.cache.put(value, 1, false) {
-                self.put_cold(value.spill(&mut place), 1, Entry::Any);
-            }
-            return;
+            return self.put_plain(value);
         }
         rarely();
+        let mut place = MaybeUninit::uninit();
         let value = value.spill(&mut place);
         if !self.only_limits {
             return self.put_by_call(value);
@@ -78,10 +75,30 @@ impl<T: Send + 'static, S: Scheduler> Rules<T, S> {
         }
     }
 
+    /// For a lease's drop, which is only inlined if it is short.
+    #[inline(always)]
+    pub(super) fn put_leased(&self, value: Own<'_, T>) {
+        // A larger lease lies in memory anyway.
+        if size_of::<T>() > size_of::<[usize; 2]>() {
+            self.put_by_call(value);
+        } else if self.is_plain {
+            self.put_plain(value);
+        } else {
+            self.put_examined(value.spill(&mut MaybeUninit::uninit()));
+        }
+    }
+
+    #[inline(always)]
+    fn put_plain(&self, value: Own<'_, T>) {
+        if let Some(value) = self.cache.put(value, 1, false) {
+            self.put_cold(value.spill(&mut MaybeUninit::uninit()), 1, Entry::Any);
+        }
+    }
+
     /// Running the reset here leaves the call with no registers to save. To be short enough to inline,
     /// this catches no panic, so a thread that is already unwinding takes the way that does.
     #[inline(always)]
-    pub(super) fn put_by_call(&self, mut value: Own<'_, T>) {
+    fn put_by_call(&self, mut value: Own<'_, T>) {
         if !self.is_simple || thread::panicking() {
             return self.put_examined(value);
         }
