@@ -29,6 +29,7 @@
 //! | reset, filter or limit them | [`Policy`] |
 //! | make a pool from run-time configuration | [`Builder`] |
 //! | reuse byte buffers of many sizes | [`BufferPool`] |
+//! | reuse vectors of any element type | [`VecPool`] |
 //! | see the hit rate, and export it | [`Stats`], [`named_pools`] |
 //! | find out whether a pool hides a bug | [`set_pooling`], or `EBBPOOL_POOLING=off` |
 //! | choose when memory goes back, or run tasks | [`runtime`] |
@@ -147,15 +148,16 @@ pub type OwnedLease<T, F = fn() -> T> = pool_core::OwnedLease<T, Global, F>;
 
 /// A pool of byte buffers of many sizes, under one limit on idle bytes.
 ///
-/// Ask for the capacity that you need. Buffers are kept in [size classes](pool_core::BufferPool), so
-/// small requests never keep a huge buffer alive, and none shows what it held before. Idle ones expire
-/// as a [`Pool`]'s objects do.
+/// Ask for the capacity that you expect, and write more if you need to. Buffers are kept in size classes,
+/// by [these rules](pool_core::BufferPool), and none shows what it held before. Idle ones expire as a
+/// [`Pool`]'s objects do.
 ///
 /// | To | Call |
 /// |---|---|
 /// | make a pool | [`new`](BufferPool::new), or [`with_name`](BufferPool::with_name); both fit a `static` |
 /// | get an empty buffer to write to | [`lease`](BufferPool::lease), or [`lease_owned`](BufferPool::lease_owned) on an `Arc` |
 /// | get a buffer to read into | [`lease_zeroed`](BufferPool::lease_zeroed) |
+/// | erase each buffer that comes back | [`wiping`](BufferPool::wiping) |
 /// | give it a `Vec<u8>` | [`put`](BufferPool::put) |
 /// | empty or watch the pool | [`clear`](BufferPool::clear), [`stats`](BufferPool::stats) |
 ///
@@ -195,6 +197,33 @@ pub type BufferLease<'a> = pool_core::BufferLease<'a, Global>;
 /// It comes from [`BufferPool::lease_owned`], on a pool in an `Arc`.
 pub type OwnedBufferLease = pool_core::OwnedBufferLease<Global>;
 
+/// A pool of `Vec<T>` of many sizes, under one limit on idle bytes.
+///
+/// It has the calls and the rules of a [`BufferPool`], with capacities in elements. [The generic
+/// pool](pool_core::VecPool) says how the elements are dropped.
+///
+/// # Examples
+///
+/// ```
+/// #[derive(Clone)]
+/// #[repr(align(4096))]
+/// struct Page([u8; 4096]);
+///
+/// static PAGES: ebbpool::VecPool<Page> = ebbpool::VecPool::new(64 << 20);
+///
+/// let mut pages = PAGES.lease(8)?;
+/// pages.resize(8, Page([0; 4096]));
+/// assert_eq!(pages.as_ptr().addr() % 4096, 0); // fit for direct I/O
+/// # Ok::<(), ebbpool::CapacityError>(())
+/// ```
+pub type VecPool<T> = pool_core::VecPool<T, Global>;
+
+/// A `Vec<T>` that is emptied and goes back to its [`VecPool`] when dropped.
+pub type VecLease<'a, T> = pool_core::VecLease<'a, T, Global>;
+
+/// A [`VecLease`] that keeps its pool alive instead of borrowing it.
+pub type OwnedVecLease<T> = pool_core::OwnedVecLease<T, Global>;
+
 /// The types behind this crate's aliases. This module exists only in the documentation.
 ///
 /// Import [`ebbpool::Pool`](Pool) and the other aliases from the crate's root: they have all the
@@ -207,6 +236,6 @@ pub mod generic {
     #[doc(inline)]
     pub use pool_core::{
         BufferLease, BufferPool, Builder, Exclusive, Expired, Lease, OwnedBufferLease, OwnedLease,
-        Pool, Registry, Scheduler,
+        OwnedVecLease, Pool, Registry, Scheduler, VecLease, VecPool,
     };
 }

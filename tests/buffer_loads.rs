@@ -204,3 +204,34 @@ fn idle_threads_keep_no_room_from_a_hot_class() {
         assert!(percent_missed(&pool, work) < 1.0, "{:?}", pool.stats());
     });
 }
+
+#[test]
+fn waves_just_over_a_power_of_two_fit_the_limit() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(64 * MIB);
+    (0..5).for_each(|_| burst(&pool, 3000, (16 << 10) + 29));
+    assert_eq!(pool.stats().misses, 3000);
+}
+
+#[test]
+fn a_buffer_of_over_half_the_limit_is_kept_beside_small_ones() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(64 * MIB);
+    [64, 4096]
+        .into_iter()
+        .for_each(|size| burst(&pool, 1, size));
+    (0..100).for_each(|_| burst(&pool, 1, 40 * MIB));
+    assert_eq!(pool.stats().misses, 3);
+}
+
+#[test]
+fn nothing_is_evicted_for_a_buffer_that_is_then_refused() {
+    let _pin = proc_pin();
+    for (at_once, times) in [(1, 3), (3, 1)] {
+        let pool = BufferPool::new(64 * MIB);
+        burst(&pool, 1, 64);
+        burst(&pool, 1000, 4096);
+        (0..times).for_each(|_| burst(&pool, at_once, 64 * MIB));
+        assert_eq!((pool.stats().idle, pool.stats().refusals), (1001, 3));
+    }
+}

@@ -125,3 +125,28 @@ fn an_unusable_value_is_reported_once_and_leaves_pooling_on() {
     let report = "ebbpool: ignoring EBBPOOL_POOLING=\"never\"";
     assert!(stderr.is_none_or(|text| text.starts_with(report) && text.lines().count() == 1));
 }
+
+#[test]
+fn in_use_counts_what_is_handed_out_and_not_yet_returned() {
+    isolated(|| {
+        let pool = Pool::with_policy(String::new, Policy::new().max_idle(256));
+        let in_use = || pool.stats().in_use;
+        assert_eq!((pool.prefill(300), in_use()), (256, 0));
+        let mut held = Vec::from_iter((0..100).map(|_| pool.lease()));
+        assert_eq!(in_use(), 100);
+        pool.clear();
+        assert_eq!((pool.try_get(), in_use()), (None, 100));
+        assert!(pool.get_or_try(|| Err(())).is_err());
+        held.push(pool.attach(pool.get_or_try(|| Ok::<_, ()>(String::new())).unwrap()));
+        held.extend((0..200).map(|_| pool.lease()));
+        let detached = ebbpool::Lease::detach(held.pop().unwrap());
+        assert_eq!(in_use(), 301);
+        drop(held);
+        (0..2).for_each(|_| collect());
+        assert_eq!(in_use(), 1);
+        pool.put(detached);
+        assert_eq!(in_use(), 0);
+        pool.put(String::new());
+        assert_eq!(in_use(), 0);
+    });
+}

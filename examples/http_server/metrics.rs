@@ -10,7 +10,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 type Metric = (&'static str, &'static str, fn(&Stats) -> u64);
 
 #[rustfmt::skip]
-const METRICS: [Metric; 8] = [
+const METRICS: [Metric; 9] = [
     ("hits_total", "Gets served with a cached object.", |it| it.hits),
     ("misses_total", "Gets that found no cached object.", |it| it.misses),
     ("steals_total", "Hits on another processor's objects.", |it| it.steals),
@@ -19,6 +19,7 @@ const METRICS: [Metric; 8] = [
     ("expiries_total", "Objects that collects dropped.", |it| it.expiries),
     ("idle_objects", "Objects cached now.", |it| it.idle as u64),
     ("idle_bytes", "Their size, in a pool with a byte limit.", |it| it.idle_bytes as u64),
+    ("in_use_objects", "Objects handed out and not yet returned.", |it| it.in_use as u64),
 ];
 
 /// Writes the statistics of every named pool in the process, those of libraries included.

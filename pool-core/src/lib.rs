@@ -33,6 +33,8 @@ pub use {
     base::registry::{Registry, expired::Expired},
     base::scheduler::{Exclusive, Scheduler},
     base::stats::Stats,
-    faces::buffer::{BufferLease, BufferPool, CapacityError, OwnedBufferLease},
+    faces::buffer::{
+        BufferLease, BufferPool, CapacityError, OwnedBufferLease, OwnedVecLease, VecLease, VecPool,
+    },
     faces::pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool},
 };

@@ -28,4 +28,10 @@ pub struct Stats {
     pub idle: usize,
     /// Their total size, in a pool with a byte limit. Zero in any other.
     pub idle_bytes: usize,
+    /// Objects handed out and not yet returned. If it keeps rising, something leaks them.
+    ///
+    /// An object that is detached, or is dropped after a `get`, counts until it is put back. Putting
+    /// one that the pool never handed out takes one off, down to zero. It reads high while a collect is
+    /// dropping the pool's objects.
+    pub in_use: usize,
 }

@@ -29,10 +29,10 @@ impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
         &mut self,
         pin: Pin<'_>,
         out: &mut MaybeUninit<T>,
-        counts_miss: bool,
+        miss: Option<Event>,
     ) -> Result<bool, Lack> {
         let (store, mut own) = (self.store, None);
-        let mut event = Event::Miss;
+        let mut hit = None;
         if let Some(primary) = store.primary(pin) {
             own = self.own_shard(pin, primary, false)?;
             let is_stolen = match own {
@@ -47,17 +47,17 @@ impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
                 None => take(store, steal_one(store, pin, primary), out),
             };
             if is_stolen {
-                event = Event::Steal;
+                hit = Some(Event::Steal);
             }
         }
-        if event == Event::Miss && store.salvage(pin, out) {
-            event = Event::VictimHit;
+        if hit.is_none() && store.salvage(pin, out) {
+            hit = Some(Event::VictimHit);
         }
-        if event != Event::Miss || counts_miss {
+        if let Some(event) = hit.or(miss) {
             // SAFETY: it is the pinned processor's shard in the primary.
             unsafe { store.count(own, event) };
         }
-        Ok(event != Event::Miss)
+        Ok(hit.is_some())
     }
 
     /// Steals an object for `out`, and perhaps a batch for the processor's `own` shard.

@@ -69,20 +69,20 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         left
     }
 
-    /// The cold get. Returns whether it moved an object to `out`.
+    /// The cold get. Returns whether it moved an object to `out`. If not, it counts `miss`.
     #[inline(always)]
     #[must_use]
     pub(crate) fn get_cold(
         &self,
         settings: &impl Settings,
         out: &mut MaybeUninit<T>,
-        counts_miss: bool,
+        miss: Option<Event>,
     ) -> bool {
         let mut visit = Visit::new(&self.handle, settings);
         loop {
             match pinned::<S, _>(
                 #[inline(always)]
-                |pin| visit.get(pin, out, counts_miss),
+                |pin| visit.get(pin, out, miss),
             ) {
                 Ok(found) => return found,
                 Err(lack) => visit.supply(lack),

@@ -27,9 +27,9 @@ macro_rules! compare_object {
     )*};
 }
 
-/// What every lease forwards.
+/// What every lease forwards. `$reserve` makes room for bytes that are about to be written.
 macro_rules! forward {
-    ([$($generics:tt)*] $lease:ty => $object:ty) => {
+    ([$($generics:tt)*] $lease:ty => $object:ty $(, $reserve:ident)?) => {
         impl<$($generics)*> PartialEq for $lease where $object: PartialEq {
             #[inline]
             fn eq(&self, other: &Self) -> bool {
@@ -91,6 +91,7 @@ macro_rules! forward {
 
             #[inline]
             fn chunk_mut(&mut self) -> &mut bytes::buf::UninitSlice {
+                $(self.$reserve(1);)?
                 <$object>::chunk_mut(self)
             }
 
@@ -102,16 +103,19 @@ macro_rules! forward {
 
             #[inline]
             fn put<B: bytes::Buf>(&mut self, source: B) {
+                $(self.$reserve(source.remaining());)?
                 <$object>::put(self, source);
             }
 
             #[inline]
             fn put_slice(&mut self, source: &[u8]) {
+                $(self.$reserve(source.len());)?
                 <$object>::put_slice(self, source);
             }
 
             #[inline]
             fn put_bytes(&mut self, byte: u8, count: usize) {
+                $(self.$reserve(count);)?
                 <$object>::put_bytes(self, byte, count);
             }
         }
@@ -217,5 +221,5 @@ macro_rules! forward_any {
 
 forward_any!(Lease<'_>);
 forward_any!(OwnedLease);
-forward!([S: Scheduler] BufferLease<'_, S> => Vec<u8>);
-forward!([S: Scheduler] OwnedBufferLease<S> => Vec<u8>);
+forward!([S: Scheduler] BufferLease<'_, S> => Vec<u8>, reserve);
+forward!([S: Scheduler] OwnedBufferLease<S> => Vec<u8>, reserve);

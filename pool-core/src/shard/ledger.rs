@@ -46,13 +46,16 @@ pub(crate) enum Event {
     OwnHit,
     Steal,
     VictimHit,
+    /// A get found no cached object, and hands out a new one.
     Miss,
+    /// A get found no cached object, and hands out nothing.
+    MissWithNothing,
     Refusal,
 }
 
 /// A count of each [`Event`].
 #[derive(Default)]
-pub(crate) struct Counts([AtomicU64; 5]);
+pub(crate) struct Counts([AtomicU64; 6]);
 
 impl Counts {
     #[inline(always)]
@@ -68,11 +71,13 @@ impl Counts {
 
     pub(super) fn add_to(&self, stats: &mut Stats) {
         let (steals, victim_hits) = (self.get(Event::Steal), self.get(Event::VictimHit));
+        let (made, refusals) = (self.get(Event::Miss), self.get(Event::Refusal));
         stats.hits += self.get(Event::OwnHit) + steals + victim_hits;
         stats.steals += steals;
         stats.victim_hits += victim_hits;
-        stats.misses += self.get(Event::Miss);
-        stats.refusals += self.get(Event::Refusal);
+        stats.misses += made + self.get(Event::MissWithNothing);
+        stats.refusals += refusals;
+        stats.in_use = (stats.in_use).wrapping_add(made.wrapping_sub(refusals) as usize);
     }
 }
 
@@ -88,6 +93,8 @@ pub(crate) struct Ledger {
     /// The counts of threads that have no shard, and of shards that are no longer in use.
     counts: Counts,
     expiries: AtomicU64,
+    /// The objects made other than by a miss, less those that were cleared. It wraps.
+    added: AtomicUsize,
 }
 
 impl Ledger {
@@ -100,6 +107,7 @@ impl Ledger {
             allowances: AtomicUsize::new(credit / 4),
             counts: Counts::default(),
             expiries: AtomicU64::new(0),
+            added: AtomicUsize::new(0),
         }
     }
 
@@ -141,6 +149,11 @@ impl Ledger {
         self.expiries.fetch_add(1, Relaxed);
     }
 
+    /// Counts objects that the pool made other than in a miss, or that it cleared.
+    pub(crate) fn count_added(&self, objects: isize) {
+        self.added.fetch_add(objects as usize, Relaxed);
+    }
+
     /// Moves `counts` here. Nobody may be adding to them.
     pub(super) fn absorb(&self, counts: &Counts) {
         for (total, count) in self.counts.0.iter().zip(&counts.0) {
@@ -151,10 +164,16 @@ impl Ledger {
     }
 
     /// The statistics without those of the shards, whose balances are still part of `idle_bytes`.
+    /// `in_use` still includes the idle objects, and wraps.
     pub(crate) fn stats(&self) -> Stats {
         let mut stats = Stats::default();
         self.counts.add_to(&mut stats);
         stats.expiries = self.expiries.load(Relaxed);
+        let added = self
+            .added
+            .load(Relaxed)
+            .wrapping_sub(stats.expiries as usize);
+        stats.in_use = stats.in_use.wrapping_add(added);
         if let Limit::Bytes(limit) = self.limit {
             stats.idle_bytes = limit - self.free.load(Relaxed);
         }

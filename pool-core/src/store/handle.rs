@@ -135,13 +135,20 @@ impl<T, S: Scheduler> Taken<'_, T, S> {
         for cell in self.generations.into_iter().flatten() {
             // SAFETY: no pin is using it, and nothing else points to the cell.
             if let Some(generation) = unsafe { cell.take() } {
+                let slots = generation
+                    .full_slots()
+                    .inspect(|_| self.ledger.count_added(-1));
                 // SAFETY: the generation is ours alone, and is freed next.
-                unsafe { drop_objects::<T, S>(generation.full_slots(), self.ledger, panics) };
+                unsafe { drop_objects::<T, S>(slots, self.ledger, panics) };
             }
         }
         while let Some(copies) = self.copies {
+            let slots = copies
+                .chain
+                .full_slots()
+                .inspect(|_| self.ledger.count_added(-1));
             // SAFETY: the chain is ours alone, and is freed next.
-            unsafe { drop_objects::<T, S>(copies.chain.full_slots(), self.ledger, panics) };
+            unsafe { drop_objects::<T, S>(slots, self.ledger, panics) };
             self.copies = copies.next;
         }
     }

@@ -148,7 +148,7 @@ pub fn child(who: &str, threads: &str, kept: &str) -> Result<()> {
         BUFFER_POOL => {
             let pool = BufferPool::new(64 * MIB);
             let lease = |asked| pool.lease(asked).unwrap();
-            run(&load, lease, |buffer, size| fill(&mut **buffer, 0, size));
+            run(&load, lease, |buffer, size| fill(buffer, 0, size));
         }
         ZEROPOOL => {
             let pool = ZeroPool::new();

@@ -79,10 +79,11 @@ pub fn peers(run: Run<'_>) -> Table {
 /// ebbpool's other forms. Each row names the section that it comes from.
 pub fn forms(run: Run<'_>) -> Table {
     #[rustfmt::skip]
-    const ROWS: [(&str, &str, Contender, Workload); 15] = [
+    const ROWS: [(&str, &str, Contender, Workload); 16] = [
         ("Reset lease, with a filter and a byte limit",    "reset",    Filtered,   Reset),
         ("Reset lease, owned, of a pool in an `Arc`",      "reset",    Owned,      Reset),
         ("`BufferPool::lease(1500)`",                      "reset",    Buffers,    Reset),
+        ("`VecPool<(i64, f64)>::lease(93)`",               "reset",    Vectors,    Reset),
         ("Cycle, by a lease",                              "lease",    Lease,      Cycle),
         ("Cycle, in a tokio task",                         "task",     TokioTask,  Cycle),
         ("Cycle, with a limit by count",                   "limit",    CountLimit, Cycle),

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use ebbpool::{BufferPool, Policy, Pool};
+use ebbpool::{BufferPool, Policy, Pool, VecPool};
 use ebbpool_bench::heap::allocated_by;
 use ebbpool_bench::object::{escape, touch};
 use lockfree_object_pool::{LinearObjectPool, SpinLockObjectPool};
@@ -33,6 +33,7 @@ pub fn run(who: Contender, threads: usize, budget: Duration) {
         Contender::Ebbpool => ebbpool,
         Contender::Filtered => filtered,
         Contender::Buffers => buffer_pool,
+        Contender::Vectors => vec_pool,
         Contender::Owned => owned,
         Contender::ObjectPool => object_pool,
         Contender::Linear => linear,
@@ -91,6 +92,14 @@ fn filtered() {
 fn buffer_pool() {
     static POOL: BufferPool = BufferPool::new(IDLE_BYTES);
     write(&mut POOL.lease(BUFFER).unwrap());
+}
+
+#[inline(never)]
+fn vec_pool() {
+    static POOL: VecPool<(i64, f64)> = VecPool::new(IDLE_BYTES);
+    let mut samples = POOL.lease(BUFFER / size_of::<(i64, f64)>()).unwrap();
+    samples.push((1, 1.0));
+    escape(samples.as_mut_ptr().cast());
 }
 
 #[inline(never)]

@@ -54,7 +54,7 @@ impl Report {
 
 pub fn reset(runner: &Runner) -> Result<Report> {
     let cases = [1, 2].map(|threads| Workload::Reset.with(threads, BUFFER));
-    let ours_and_go = [Ebbpool, Filtered, Buffers, Owned, Go];
+    let ours_and_go = [Ebbpool, Filtered, Buffers, Vectors, Owned, Go];
     let contenders = [
         &ours_and_go[..],
         &Contender::RUST_POOLS,
@@ -68,6 +68,7 @@ pub fn reset(runner: &Runner) -> Result<Report> {
         report.target(case, &Contender::RUST_POOLS, Above(1.0));
         report.require(Filtered, case, &[Mimalloc], AtLeast(2.5));
         report.require(Buffers, case, &[Mimalloc], AtLeast(3.0));
+        report.require(Vectors, case, &[Mimalloc], AtLeast(3.0));
     }
     Ok(report)
 }

@@ -98,7 +98,10 @@ fn sum<'a>(pin: Pin<'_>, _locked: &List, stores: impl Iterator<Item = &'a dyn Me
     for store in stores {
         store.add_to(pin, total.get_or_insert_with(|| store.shared_stats()));
     }
-    total.unwrap_or_default()
+    let mut total = total.unwrap_or_default();
+    // So far it counts every object that is alive.
+    total.in_use = (total.in_use.wrapping_sub(total.idle) as isize).max(0) as usize;
+    total
 }
 
 /// The pools of the [`Scheduler`] `S` that have taken an object since the rotation before last, or

@@ -1,106 +1,77 @@
-//! The size classes of a buffer pool: which serves a request, and which keeps a buffer.
+//! The one implementation of both buffer pools: which bin serves a request, and which keeps a buffer.
+//!
+//! Each class has two *bins*, and each bin is a cache. One holds buffers of the class's size. The other
+//! holds those that its leases grew through `&mut Vec`. All share one limit.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::{fmt, mem};
 
 use super::CapacityError;
-use super::demand::Demand;
-use super::growth::{Growth, TRIAL_EVERY, time_for_a_trial};
+use super::memory::{allocate, clear, wipe};
+use super::sizes::{CLASSES, bytes_of, class_for};
 use crate::base::own::{Own, filled};
 use crate::base::pin::pinned;
-use crate::base::scheduler::Scheduler;
-use crate::base::sync::rarely;
-use crate::cache::Cache;
-use crate::cache::Entry;
+use crate::base::scheduler::{Exclusive, Scheduler};
+use crate::base::stats::Stats;
+use crate::base::unwind::Panics;
+use crate::cache::{Cache, Entry};
 use crate::shard::ledger::{Event, Ledger, Limit};
-use crate::store::{Settings, Store};
+use crate::store::Settings;
+use crate::store::handle::Taken;
 
-/// The capacity of the smallest class. Class `k` holds capacities from `SMALLEST << k` to below twice
-/// that, so the last holds 1 GiB.
-const SMALLEST: usize = 64;
-const CLASSES: usize = 25;
-/// Each class has a bin for buffers of its size, and [`CLASSES`] further on, one for those that its
-/// leases grew.
-pub(super) const BINS: usize = 2 * CLASSES;
-
-/// A buffer that left its class is kept for its new one only if it is this small, and small beside the
-/// limit. Such buffers together then take at most twice that.
-const LARGEST_STRAY: usize = 2 << 20;
-/// The bytes that `put` adds to a class that nobody has leased from.
+/// The bin of a class's grown buffers is [`CLASSES`] after its own.
+const BINS: usize = 2 * CLASSES;
+/// The bytes that `put` adds to a class that no lease has asked for.
 const UNASKED_BYTES: usize = 512 << 10;
-
-type Buffer = Vec<u8>;
-
-/// The class of a capacity that is at least the smallest. It may be beyond the last.
-#[inline(always)]
-fn class_of(capacity: usize) -> Option<usize> {
-    Some((capacity / SMALLEST).checked_ilog2()? as usize)
-}
-
-/// The smallest class whose buffers all have room for `request`. It may be beyond the last.
-#[inline(always)]
-fn class_for(request: usize) -> usize {
-    ((request.max(SMALLEST) - 1).ilog2() + 1 - SMALLEST.ilog2()) as usize
-}
 
 /// What a lease remembers for its way back.
 #[derive(Clone, Copy)]
 pub(super) struct Origin {
-    /// The bin that the buffer came from, or stands in for. [`BINS`] if there is none, and for a trial
-    /// [`TRIALS`] plus the class.
+    /// The bin that the buffer came from, or was made for.
     bin: usize,
     /// Its capacity when it was leased.
     capacity: usize,
 }
 
-const TRIALS: usize = 2 * BINS;
-
 impl Origin {
-    pub(super) const NONE: Self = Self {
+    /// A buffer that was leased at a size which is not pooled.
+    const UNPOOLED: Self = Self {
         bin: BINS,
+        capacity: 0,
+    };
+    /// A buffer that was not leased.
+    pub(super) const FOREIGN: Self = Self {
+        bin: BINS + 1,
         capacity: 0,
     };
 }
 
-#[inline(always)]
-fn leased(buffer: Buffer, bin: usize) -> (Buffer, Origin) {
-    let capacity = buffer.capacity();
-    (buffer, Origin { bin, capacity })
+/// Why a buffer is wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Lease,
+    /// A lease whose elements may be zero bytes. A buffer that is new comes with the length asked for.
+    Zeros,
+    /// A lease has outgrown its buffer.
+    Growth,
 }
 
-#[inline(always)]
-fn take<S: Scheduler>(cache: &Cache<Buffer, S>) -> Option<Buffer> {
-    // SAFETY: it says whether it has filled the place.
-    unsafe {
-        filled(
-            #[inline(always)]
-            |out| cache.get(out),
-        )
-    }
-}
+pub(super) type Leased<T> = Result<(Vec<T>, Origin), CapacityError>;
 
-pub(super) struct Bin<S: Scheduler> {
-    pub(super) cache: Cache<Buffer, S>,
-    /// In a bin of grown buffers, it stays unknown.
-    growth: Growth,
-}
-
-type Leased = Result<(Buffer, Origin), CapacityError>;
-
-pub(super) struct Classes<S: Scheduler> {
+pub(super) struct Classes<T: Send + 'static, S: Scheduler> {
     /// They share the ledger of the first.
-    pub(super) bins: [Bin<S>; BINS],
-    /// The number of classes within the limit. One above it would always be empty.
-    usable: usize,
-    pub(super) limit: usize,
-    pub(super) name: Option<&'static str>,
-    /// Apart from the bins, whose lines every lease reads.
-    demand: [Demand; BINS],
-}
-
-impl<S: Scheduler> Settings for Classes<S> {
-    fn ledger(&self) -> Arc<Ledger> {
-        Arc::clone(&self.first().ledger)
-    }
+    bins: [Cache<Vec<T>, S>; BINS],
+    limit: usize,
+    name: Option<&'static str>,
+    pub(super) wipes: bool,
+    /// Whether a lease has asked for each class.
+    asked: [AtomicBool; CLASSES],
+    /// Whether the limit has ever had no room for a buffer of each class.
+    refused: [AtomicBool; CLASSES],
+    /// The bytes by which the grown buffers on lease exceed their classes.
+    surplus: AtomicUsize,
 }
 
 /// The settings of the first bin, which makes the ledger.
@@ -112,207 +83,257 @@ impl Settings for First {
     }
 }
 
-impl<S: Scheduler> Classes<S> {
+impl<T: Send + 'static, S: Scheduler> Settings for Classes<T, S> {
+    fn ledger(&self) -> Arc<Ledger> {
+        let first = First(Limit::Bytes(self.limit), self.name);
+        Arc::clone(&self.bins[0].handle.get_or_init(&first).ledger)
+    }
+}
+
+impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
     pub(super) const fn new(limit: usize, name: Option<&'static str>) -> Self {
-        let limit = Limit::clamp(limit);
-        let within = (usize::BITS - (limit / SMALLEST).leading_zeros()) as usize;
         Self {
-            bins: [const {
-                Bin {
-                    cache: Cache::new(),
-                    growth: Growth::new(),
-                }
-            }; BINS],
-            usable: if within < CLASSES { within } else { CLASSES },
-            limit,
+            bins: [const { Cache::new() }; BINS],
+            limit: Limit::clamp(limit),
             name,
-            demand: [const { Demand::new() }; BINS],
+            wipes: false,
+            asked: [const { AtomicBool::new(false) }; CLASSES],
+            refused: [const { AtomicBool::new(false) }; CLASSES],
+            surplus: AtomicUsize::new(0),
         }
     }
 
-    fn first(&self) -> &Store<Buffer, S> {
-        (self.bins[0].cache.handle).get_or_init(&First(Limit::Bytes(self.limit), self.name))
+    /// The elements that a buffer of `class` has room for.
+    fn capacity_of(class: usize) -> usize {
+        bytes_of(class) / size_of::<T>().max(1)
     }
 
-    /// The number of buffers in a bin.
-    pub(super) fn len(&self, bin: usize) -> usize {
-        let store = self.bins[bin].cache.handle.get();
-        store.map_or(0, |store| pinned::<S, _>(|pin| store.len(pin)))
+    /// The class whose requests a buffer of this capacity can serve with least to spare.
+    fn class_of(capacity: usize) -> Option<usize> {
+        let above = class_for(capacity * size_of::<T>()).min(CLASSES - 1);
+        let class = (0..=above).rfind(|&class| Self::capacity_of(class) <= capacity)?;
+        // Large elements give several classes the same capacity, and requests use the first.
+        Some(class_for(Self::capacity_of(class) * size_of::<T>()))
+    }
+
+    /// The largest size to which growth is pooled.
+    fn most_growth(&self) -> usize {
+        self.limit / 16
     }
 
     #[inline(always)]
-    pub(super) fn get(&self, request: usize) -> Leased {
-        let class = class_for(request);
-        // A class beyond the limit has an empty bin.
-        if class < CLASSES && !self.bins[class].growth.is_usual() {
-            if let Some(buffer) = take(&self.bins[class].cache) {
-                return Ok(leased(buffer, class));
+    pub(super) fn get(&self, request: usize, purpose: Purpose) -> Leased<T> {
+        let bin = class_for(request.saturating_mul(size_of::<T>()));
+        // SAFETY: a get says whether it has filled the place.
+        match unsafe {
+            filled(
+                #[inline(always)]
+                |out| bin < CLASSES && self.bins[bin].get(out),
+            )
+        } {
+            Some(buffer) => Ok(leased(buffer, bin)),
+            None => {
+                let (buffer, origin) = self.get_cold(request, purpose)?;
+                // This keeps the buffer of the other branch in registers.
+                Ok((
+                    Own::with(
+                        buffer,
+                        #[inline(always)]
+                        |it| it.into_inner(),
+                    ),
+                    origin,
+                ))
             }
         }
-        rarely();
-        let (buffer, origin) = self.get_growing(request)?;
-        Ok((
-            Own::with(
-                buffer,
-                #[inline(always)]
-                |it| it.into_inner(),
-            ),
-            origin,
-        ))
     }
 
+    #[cold]
     #[inline(never)]
-    fn get_growing(&self, request: usize) -> Leased {
-        let class = class_for(request);
-        if class >= CLASSES || !self.bins[class].growth.is_usual() {
-            return self.get_cold(request, false);
+    fn get_cold(&self, request: usize, purpose: Purpose) -> Leased<T> {
+        let class = class_for(request.saturating_mul(size_of::<T>()));
+        let is_pooled = class < CLASSES && size_of::<T>() > 0 && bytes_of(class) <= self.limit;
+        if is_pooled && purpose != Purpose::Growth && !self.asked[class].load(Relaxed) {
+            self.asked[class].store(true, Relaxed);
         }
-        if time_for_a_trial() {
-            return self.get_cold(request, true);
+        if !is_pooled || !(bytes_of(class) <= self.most_growth() || self.asked[class].load(Relaxed))
+        {
+            return self.miss(request, request, Origin::UNPOOLED.bin, purpose);
+        }
+        // SAFETY: a get says whether it has filled the place.
+        let take = |bin: usize| unsafe { filled(|out| self.bins[bin].get_cold(self, out, None)) };
+        if let Some(buffer) = take(class) {
+            return Ok(leased(buffer, class));
         }
         let grown = class + CLASSES;
-        match take(&self.bins[grown].cache) {
-            Some(buffer) => Ok(leased(buffer, grown)),
-            None => self.get_cold(request, false),
+        let Some(mut buffer) = self.bins[grown].handle.get().and_then(|_| take(grown)) else {
+            return self.miss(request, Self::capacity_of(class), class, purpose);
+        };
+        let surplus = Self::surplus_of(buffer.capacity(), class);
+        let lend = |lent: usize| Some(lent + surplus).filter(|&it| it <= self.limit / 8);
+        if self.surplus.fetch_update(Relaxed, Relaxed, lend).is_ok() {
+            return Ok(leased(buffer, grown));
         }
+        buffer.shrink_to(Self::capacity_of(class));
+        Ok(leased(buffer, class))
     }
 
-    #[cold]
-    #[inline(never)]
-    fn get_cold(&self, request: usize, trial: bool) -> Leased {
-        let class = class_for(request);
-        let allocate = |capacity, bin| {
-            let mut buffer = Vec::new();
-            let reserved = buffer.try_reserve_exact(capacity);
-            reserved.map_err(|_| CapacityError { requested: request })?;
-            Ok(leased(buffer, bin))
-        };
-        if class >= self.usable {
-            self.bins[0].cache.count(self, Event::Miss);
-            return allocate(request, BINS);
-        }
-        let (grown, usual) = (class + CLASSES, self.bins[class].growth.is_usual());
-        // While growth is usual only trials vote, as the leases that grow seldom start at this size.
-        let origin = match (trial, usual) {
-            (true, _) => TRIALS + class,
-            (false, true) => grown,
-            (false, false) => class,
-        };
-        let order = if usual {
-            [grown, class]
+    fn surplus_of(capacity: usize, class: usize) -> usize {
+        (capacity - Self::capacity_of(class)) * size_of::<T>()
+    }
+
+    fn miss(&self, request: usize, capacity: usize, bin: usize, purpose: Purpose) -> Leased<T> {
+        let buffer = allocate::<T>(capacity, purpose == Purpose::Zeros);
+        // A buffer with no memory never comes back, so it is not in use.
+        let is_real = buffer.is_some() && capacity > 0 && size_of::<T>() > 0;
+        self.count(if is_real {
+            Event::Miss
         } else {
-            [class, grown]
-        };
-        for bin in order {
-            let cache = &self.bins[bin].cache;
-            let used = bin == order[0] || cache.handle.get().is_some();
-            // SAFETY: it says whether it has filled the place.
-            match unsafe { filled(|out| used && cache.get_cold(self, out, false)) } {
-                Some(mut buffer) => {
-                    if bin == grown && origin != grown {
-                        // A new buffer would do, but would leave this one to spare.
-                        buffer.shrink_to(SMALLEST << class);
-                    }
-                    return Ok(leased(buffer, origin));
-                }
-                None => self.demand[bin].note_miss(),
-            }
+            Event::MissWithNothing
+        });
+        let requested = request.saturating_mul(size_of::<T>());
+        let mut buffer = buffer.ok_or(CapacityError { requested })?;
+        if purpose == Purpose::Zeros {
+            // SAFETY: it has that capacity, and the purpose says that zeros are elements.
+            unsafe { buffer.set_len(request) };
         }
-        self.bins[0].cache.count(self, Event::Miss);
-        allocate(SMALLEST << class, origin)
+        Ok(leased(buffer, bin))
+    }
+
+    fn count(&self, event: Event) {
+        self.bins[0].count(self, event);
+    }
+
+    /// Moves a lease's elements to a buffer with room for `more`, and takes the old buffer back.
+    #[cold]
+    pub(super) fn grow(&self, buffer: &mut Vec<T>, origin: &mut Origin, more: usize) {
+        let request = buffer
+            .len()
+            .saturating_add(more)
+            .max(buffer.capacity().saturating_mul(2));
+        // For an impossible size, the `Vec` fails in its own way.
+        let Some((mut new, from)) = (size_of::<T>() > 0)
+            .then(|| self.get(request, Purpose::Growth).ok())
+            .flatten()
+        else {
+            return buffer.reserve(more);
+        };
+        new.append(buffer);
+        let (old, origin) = (mem::replace(buffer, new), mem::replace(origin, from));
+        Own::with(old, |old| self.put(old, origin));
     }
 
     #[inline(always)]
-    pub(super) fn put(&self, mut buffer: Own<'_, Buffer>, Origin { bin, capacity }: Origin) {
-        buffer.clear();
-        match self.bins.get(bin) {
-            // There is nothing to learn from it.
-            Some(Bin { cache, growth }) if buffer.capacity() == capacity && growth.is_unknown() => {
-                if let Some(buffer) = cache.put(buffer, capacity, true) {
-                    self.put_cold(buffer, bin);
-                }
-            }
-            _ => self.put_cold(buffer, bin),
+    pub(super) fn put(&self, mut buffer: Own<'_, Vec<T>>, origin: Origin) {
+        let (mut panics, Origin { bin, capacity }) = (Panics::default(), origin);
+        clear(&mut buffer, &mut panics);
+        let mut left = Some(buffer);
+        if let Some(buffer) =
+            left.take_if(|it| bin < CLASSES && it.capacity() == capacity && !self.wipes)
+        {
+            left = self.bins[bin].put(buffer, capacity * size_of::<T>(), true);
         }
+        if let Some(buffer) = left {
+            self.put_cold(buffer, bin, capacity);
+        }
+        panics.resume();
     }
 
     #[cold]
     #[inline(never)]
-    fn put_cold(&self, buffer: Own<'_, Buffer>, origin: usize) {
-        let capacity = buffer.capacity();
-        // A lease whose buffer was taken has nothing to give back.
-        if capacity == 0 {
+    fn put_cold(&self, mut buffer: Own<'_, Vec<T>>, origin: usize, leased_capacity: usize) {
+        // A buffer that was taken out of its lease is as good as detached.
+        if buffer.capacity() * size_of::<T>() == 0 {
             return;
         }
-        let refused = match self.bin_for(capacity, origin) {
+        if (CLASSES..BINS).contains(&origin) {
+            (self.surplus).fetch_sub(Self::surplus_of(leased_capacity, origin - CLASSES), Relaxed);
+        }
+        if self.wipes {
+            wipe(&mut buffer);
+        }
+        let refused = match self.bin_for(buffer.capacity(), origin) {
             Some(bin) => self.put_in(bin, buffer),
             None => Some(buffer),
         };
         if let Some(buffer) = refused {
-            self.bins[0].cache.refuse(self, buffer);
+            self.bins[0].refuse(self, buffer);
         }
     }
 
-    /// Learns from a returning buffer, and chooses the bin to keep it, if any.
+    /// The bin to keep a returning buffer, if any.
     fn bin_for(&self, capacity: usize, origin: usize) -> Option<usize> {
-        let (class, reached) = (origin % CLASSES, class_of(capacity));
-        let (growth, grew_to) = (&self.bins[class].growth, reached.filter(|&it| it > class));
-        match origin {
-            ..CLASSES => growth.record(grew_to, 1),
-            TRIALS.. => growth.record(grew_to, TRIAL_EVERY),
+        let (bytes, class) = (capacity * size_of::<T>(), Self::class_of(capacity)?);
+        match (origin < BINS).then_some(origin % CLASSES) {
+            Some(leased) if class == leased => return Some(class),
+            Some(leased) if class > leased && bytes <= self.most_growth() => {
+                return Some(leased + CLASSES);
+            }
             _ => {}
         }
-        let reached = reached.filter(|_| capacity <= self.limit)?;
-        let was_leased = origin != BINS;
-        if was_leased && reached == class {
-            return Some(class);
-        }
-        if was_leased && grew_to.is_some() && growth.expects(reached) {
-            return Some(class + CLASSES);
-        }
-        // One that no class could have served would only crowd out those that one can.
-        if class_for(capacity) >= self.usable {
-            return None;
-        }
-        // Nobody may ever ask for this size. A class in demand gets its buffers by its own misses.
-        let wanted = if was_leased {
-            capacity <= LARGEST_STRAY.min(self.limit / 32) && self.len(reached) == 0
+        // No lease may ever ask for this size.
+        let most = if origin == Origin::FOREIGN.bin {
+            UNASKED_BYTES.div_ceil(bytes)
         } else {
-            self.demand[reached].exists() || self.len(reached) < UNASKED_BYTES.div_ceil(capacity)
+            usize::from(bytes <= self.most_growth())
         };
-        wanted.then_some(reached)
+        let is_wanted = self.asked[class].load(Relaxed) || self.len(class) < most;
+        let is_pooled = bytes_of(class_for(bytes).min(CLASSES - 1)) <= self.limit
+            && bytes < 2 * bytes_of(class);
+        (is_pooled && is_wanted).then_some(class)
     }
 
-    /// If the pool is full, it evicts until there is room, from the largest class down.
-    fn put_in<'v>(&self, bin: usize, buffer: Own<'v, Buffer>) -> Option<Own<'v, Buffer>> {
-        let (cache, capacity) = (&self.bins[bin].cache, buffer.capacity());
-        let put = |buffer| cache.put_cold(self, buffer, capacity, Entry::Any);
-        let mut result = put(buffer);
-        while result.is_some() && self.bins.iter().any(|bin| bin.cache.reclaim()) {
-            result = result.and_then(put);
-        }
-        if result.is_none()
-            || !self.first().members.is_pooling()
-            || !self.demand[bin].note_refusal()
-        {
-            return result;
-        }
-        let others = (0..CLASSES)
-            .rev()
-            .flat_map(|class| [class + CLASSES, class]);
-        for other in others.filter(|&other| other != bin) {
-            let (other, demand) = (&self.bins[other].cache, &self.demand[other]);
-            if other.handle.get().is_none() || demand.sits_out() {
-                continue;
-            }
-            while other.evict(self) {
-                demand.note_loss();
-                result = result.and_then(put);
-                if result.is_none() {
-                    return result;
-                }
-            }
-        }
-        result
+    fn len(&self, bin: usize) -> usize {
+        let store = self.bins[bin].handle.get();
+        store.map_or(0, |store| pinned::<S, _>(|pin| store.len(pin)))
     }
+
+    /// If the pool is full, it evicts from the fullest bin, provided that this would still hold as much
+    /// as `bin`. A size that has not met a full pool before evicts nothing, as it may never come again.
+    fn put_in<'v>(&self, bin: usize, buffer: Own<'v, Vec<T>>) -> Option<Own<'v, Vec<T>>> {
+        let (cache, bytes) = (&self.bins[bin], buffer.capacity() * size_of::<T>());
+        let put = |buffer| cache.put_cold(self, buffer, bytes, Entry::Any);
+        let mut buffer = put(buffer)?;
+        while self.bins.iter().any(Cache::reclaim) {
+            buffer = put(buffer)?;
+        }
+        let is_pooling = cache.handle.get().is_some_and(|it| it.members.is_pooling());
+        if is_pooling && self.refused[bin % CLASSES].swap(true, Relaxed) {
+            let held = |bin: usize| self.len(bin).saturating_mul(bytes_of(bin % CLASSES));
+            let (most, fullest) = (0..BINS)
+                .map(|bin| (held(bin), bin))
+                .max()
+                .unwrap_or_default();
+            let is_fair = most.saturating_sub(bytes) >= held(bin).saturating_add(bytes);
+            while is_fair && self.bins[fullest].evict(self) {
+                buffer = put(buffer)?;
+            }
+        }
+        Some(buffer)
+    }
+
+    pub(super) fn clear(&self)
+    where
+        S: Exclusive,
+    {
+        // SAFETY: no pin or rotation overlaps the closure.
+        let take = || self.bins.each_ref().map(|bin| unsafe { bin.handle.take() });
+        Taken::drop_all(S::exclusively(take).into_iter().flatten());
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        Cache::stats(&self.bins)
+    }
+
+    pub(super) fn fmt(&self, pool: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct(pool)
+            .field("name", &self.name)
+            .field("max_idle_bytes", &self.limit)
+            .finish_non_exhaustive()
+    }
+}
+
+#[inline(always)]
+fn leased<T>(buffer: Vec<T>, bin: usize) -> (Vec<T>, Origin) {
+    let capacity = buffer.capacity();
+    (buffer, Origin { bin, capacity })
 }

@@ -5,8 +5,8 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::{fmt, io, mem};
 
-use super::BufferPool;
-use super::Origin;
+use super::classes::Origin;
+use super::{BufferPool, VecPool};
 use crate::base::own::Own;
 use crate::base::scheduler::Scheduler;
 
@@ -28,22 +28,59 @@ pub struct OwnedBufferLease<S: Scheduler> {
     pool: Arc<BufferPool<S>>,
 }
 
-macro_rules! buffer_lease {
-    ($lease:ty, $pool:ty $(, $a:lifetime)?) => {
-        impl<$($a,)? S: Scheduler> $lease {
+/// A `Vec<T>` that is emptied and goes back to its pool when dropped. See [`VecPool::lease`].
+#[must_use = "the buffer goes back when this is dropped"]
+pub struct VecLease<'a, T: Send + 'static, S: Scheduler> {
+    buffer: ManuallyDrop<Vec<T>>,
+    origin: Origin,
+    pool: &'a VecPool<T, S>,
+}
+
+/// A [`VecLease`] that keeps its pool alive. See [`VecPool::lease_owned`].
+#[must_use = "the buffer goes back when this is dropped"]
+pub struct OwnedVecLease<T: Send + 'static, S: Scheduler> {
+    buffer: ManuallyDrop<Vec<T>>,
+    origin: Origin,
+    pool: Arc<VecPool<T, S>>,
+}
+
+macro_rules! lease {
+    ([$($generics:tt)*] $lease:ty, $pool:ty, $element:ty) => {
+        impl<$($generics)*> $lease {
             #[inline]
-            pub(super) fn new(buffer: Vec<u8>, origin: Origin, pool: $pool) -> Self {
+            pub(super) fn new((buffer, origin): (Vec<$element>, Origin), pool: $pool) -> Self {
                 Self { buffer: ManuallyDrop::new(buffer), origin, pool }
             }
 
-            /// Keeps the buffer instead of giving it back. [`BufferPool::put`] takes it later.
+            /// Keeps the buffer instead of giving it back. The pool's `put` takes it later.
+            ///
+            /// If this lease was served with a grown buffer, its surplus capacity counts against the
+            /// pool's eighth of the limit for good, as the pool cannot know when it is freed.
             #[must_use]
-            pub fn detach(mut lease: Self) -> Vec<u8> {
+            pub fn detach(mut lease: Self) -> Vec<$element> {
                 mem::take(&mut *lease.buffer)
+            }
+
+            /// As [`Vec::reserve`], but a larger buffer comes from the pool, and the old one goes back.
+            #[inline]
+            pub fn reserve(&mut self, additional: usize) {
+                if self.buffer.capacity() - self.buffer.len() < additional {
+                    self.pool.classes.grow(&mut self.buffer, &mut self.origin, additional);
+                }
+            }
+
+            /// As [`Vec::extend_from_slice`], but it grows as [`reserve`](Self::reserve) does.
+            #[inline]
+            pub fn extend_from_slice(&mut self, other: &[$element])
+            where
+                $element: Clone,
+            {
+                self.reserve(other.len());
+                self.buffer.extend_from_slice(other);
             }
         }
 
-        impl<$($a,)? S: Scheduler> Drop for $lease {
+        impl<$($generics)*> Drop for $lease {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the buffer is never used again.
@@ -51,45 +88,60 @@ macro_rules! buffer_lease {
             }
         }
 
-        impl<$($a,)? S: Scheduler> Deref for $lease {
-            type Target = Vec<u8>;
+        impl<$($generics)*> Deref for $lease {
+            type Target = Vec<$element>;
 
             #[inline]
-            fn deref(&self) -> &Vec<u8> {
+            fn deref(&self) -> &Vec<$element> {
                 &self.buffer
             }
         }
 
-        impl<$($a,)? S: Scheduler> DerefMut for $lease {
+        impl<$($generics)*> DerefMut for $lease {
             #[inline]
-            fn deref_mut(&mut self) -> &mut Vec<u8> {
+            fn deref_mut(&mut self) -> &mut Vec<$element> {
                 &mut self.buffer
             }
         }
 
-        impl<$($a,)? S: Scheduler> AsRef<[u8]> for $lease {
+        impl<$($generics)*> AsRef<[$element]> for $lease {
             #[inline]
-            fn as_ref(&self) -> &[u8] {
+            fn as_ref(&self) -> &[$element] {
                 &self.buffer
             }
         }
 
-        impl<$($a,)? S: Scheduler> AsMut<[u8]> for $lease {
+        impl<$($generics)*> AsMut<[$element]> for $lease {
             #[inline]
-            fn as_mut(&mut self) -> &mut [u8] {
+            fn as_mut(&mut self) -> &mut [$element] {
                 &mut self.buffer
             }
         }
 
-        /// Appends, growing the buffer if need be.
-        impl<$($a,)? S: Scheduler> io::Write for $lease {
+        impl<$($generics)*> fmt::Debug for $lease
+        where
+            $element: fmt::Debug,
+        {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                Vec::fmt(&self.buffer, f)
+            }
+        }
+    };
+}
+
+macro_rules! write_bytes {
+    ($lease:ty) => {
+        /// Appends, and grows as [`reserve`](Self::reserve) does.
+        impl<S: Scheduler> io::Write for $lease {
             #[inline]
             fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-                self.buffer.write(bytes)
+                self.extend_from_slice(bytes);
+                Ok(bytes.len())
             }
 
             #[inline]
             fn write_vectored(&mut self, slices: &[io::IoSlice<'_>]) -> io::Result<usize> {
+                self.reserve(slices.iter().map(|slice| slice.len()).sum());
                 self.buffer.write_vectored(slices)
             }
 
@@ -98,14 +150,12 @@ macro_rules! buffer_lease {
                 Ok(())
             }
         }
-
-        impl<$($a,)? S: Scheduler> fmt::Debug for $lease {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                Vec::fmt(&self.buffer, f)
-            }
-        }
     };
 }
 
-buffer_lease!(BufferLease<'a, S>, &'a BufferPool<S>, 'a);
-buffer_lease!(OwnedBufferLease<S>, Arc<BufferPool<S>>);
+lease!(['a, S: Scheduler] BufferLease<'a, S>, &'a BufferPool<S>, u8);
+lease!([S: Scheduler] OwnedBufferLease<S>, Arc<BufferPool<S>>, u8);
+lease!(['a, T: Send + 'static, S: Scheduler] VecLease<'a, T, S>, &'a VecPool<T, S>, T);
+lease!([T: Send + 'static, S: Scheduler] OwnedVecLease<T, S>, Arc<VecPool<T, S>>, T);
+write_bytes!(BufferLease<'_, S>);
+write_bytes!(OwnedBufferLease<S>);

@@ -1,9 +1,10 @@
-//! Byte buffers in size classes, under one byte limit.
+//! Buffers in size classes, under one byte limit.
 
 mod classes;
-mod demand;
-mod growth;
 mod lease;
+mod memory;
+mod sizes;
+mod vec_pool;
 
 use std::sync::Arc;
 use std::{error, fmt, io};
@@ -11,19 +12,21 @@ use std::{error, fmt, io};
 use crate::base::own::Own;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
-use crate::cache::Cache;
-use crate::store::handle::Taken;
-use classes::{Classes, Origin};
-pub use lease::{BufferLease, OwnedBufferLease};
+use classes::{Classes, Origin, Purpose};
+pub use lease::{BufferLease, OwnedBufferLease, OwnedVecLease, VecLease};
+pub use vec_pool::VecPool;
 
 /// A pool of byte buffers, asked for by minimum capacity.
 ///
-/// Buffers are kept in power-of-two classes from 64 bytes to 1 GiB, and a request looks only in its
-/// own. So it gets less than four times what it asked for (at least 64 bytes), and small requests
-/// never keep a huge buffer alive.
+/// A request is rounded up to a *class*: a power of two from 64 bytes to 4 KiB, and above that a size
+/// within a quarter of the request, up to 1 GiB. It gets a buffer of that class. A lease that grows
+/// through its own methods (`Write`, `BufMut`, `reserve` and `extend_from_slice`) swaps its buffer for
+/// one of a larger class, and gives the old one back. A buffer that grew through `&mut Vec` serves its
+/// old class again when that has no other. Such leases together hold at most an eighth of the limit more
+/// than their classes, and beyond that the buffer is first cut back. Growth is pooled only up to a
+/// sixteenth of the limit, unless a lease has asked for that size outright.
 ///
-/// You need not know the size in advance. While over a third of a class's leases grow, it hands out buffers
-/// that have grown already, and it forgets that when they stop. A buffer never shows what it held.
+/// Safe code never sees what a buffer held. To have the bytes erased, see [`wiping`](Self::wiping).
 ///
 /// # Examples
 ///
@@ -44,15 +47,15 @@ pub use lease::{BufferLease, OwnedBufferLease};
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct BufferPool<S: Scheduler> {
-    classes: Classes<S>,
+    classes: Classes<u8, S>,
 }
 
 impl<S: Scheduler> BufferPool<S> {
     /// An empty pool that caches at most `max_idle_bytes` of capacity, as
     /// [`Policy::max_idle_bytes`](crate::Policy::max_idle_bytes) does. Zero turns pooling off.
     ///
-    /// A request is pooled only if its size, rounded up to a power of two, is within the limit. When
-    /// the pool is full, buffers of sizes that are not in demand make room for those that are.
+    /// A request is pooled only if its class is within the limit. A class that finds the pool full for
+    /// the second time takes room from the fullest class, if that would still hold at least as much.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
@@ -68,6 +71,26 @@ impl<S: Scheduler> BufferPool<S> {
         }
     }
 
+    /// Has the pool zero the whole capacity of each buffer that comes back, in a way that the compiler
+    /// cannot remove. That covers one which it then refuses, and one which a lease swaps as it grows.
+    ///
+    /// It cannot reach a detached buffer, or the block that a `Vec` frees when it grows or shrinks by
+    /// itself, as in `push`, `resize` or `shrink_to`. So call [`reserve`](BufferLease::reserve) first.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// static SECRETS: ebbpool::BufferPool = ebbpool::BufferPool::new(1 << 20).wiping();
+    ///
+    /// SECRETS.lease(64)?.extend_from_slice(b"password"); // erased as the lease ends
+    /// # Ok::<(), ebbpool::CapacityError>(())
+    /// ```
+    #[must_use]
+    pub const fn wiping(mut self) -> Self {
+        self.classes.wipes = true;
+        self
+    }
+
     /// An empty buffer with room for at least `min_capacity` bytes. It goes back when dropped.
     ///
     /// Its length is zero, so a `read` into it reads nothing: use
@@ -78,18 +101,19 @@ impl<S: Scheduler> BufferPool<S> {
     /// If that much cannot be allocated.
     #[inline(always)]
     pub fn lease(&self, min_capacity: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        let (buffer, origin) = self.classes.get(min_capacity)?;
-        Ok(BufferLease::new(buffer, origin, self))
+        let leased = self.classes.get(min_capacity, Purpose::Lease)?;
+        Ok(BufferLease::new(leased, self))
     }
 
-    /// As [`lease`](Self::lease), but the buffer holds `len` zeros, ready to be read into.
+    /// As [`lease`](Self::lease), but the buffer holds `len` zeros, ready to be read into. As with
+    /// `vec![0; len]`, a new buffer takes memory only as its pages are written.
     ///
     /// # Errors
     ///
     /// If that much cannot be allocated.
     #[inline]
     pub fn lease_zeroed(&self, len: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        let mut lease = self.lease(len)?;
+        let mut lease = BufferLease::new(self.classes.get(len, Purpose::Zeros)?, self);
         lease.resize(len, 0);
         Ok(lease)
     }
@@ -105,13 +129,13 @@ impl<S: Scheduler> BufferPool<S> {
         self: &Arc<Self>,
         min_capacity: usize,
     ) -> Result<OwnedBufferLease<S>, CapacityError> {
-        let (buffer, origin) = self.classes.get(min_capacity)?;
-        Ok(OwnedBufferLease::new(buffer, origin, Arc::clone(self)))
+        let leased = self.classes.get(min_capacity, Purpose::Lease)?;
+        Ok(OwnedBufferLease::new(leased, Arc::clone(self)))
     }
 
     /// Caches a buffer that was [detached](BufferLease::detach) or made elsewhere, in the class of its
     /// capacity. It is dropped if there is no room, or if nobody has leased that size and the pool has
-    /// some such buffers already.
+    /// 512 KiB of such buffers already.
     ///
     /// The pool cannot tell what size it was leased at, so the next lease gains nothing if it has grown.
     /// Keep a buffer that grows in its lease if you can.
@@ -129,7 +153,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// ```
     #[inline]
     pub fn put(&self, buffer: Vec<u8>) {
-        Own::with(buffer, |buffer| self.classes.put(buffer, Origin::NONE));
+        Own::with(buffer, |buffer| self.classes.put(buffer, Origin::FOREIGN));
     }
 
     /// Frees every cached buffer, as [`Pool::clear`](crate::Pool::clear) does.
@@ -137,24 +161,19 @@ impl<S: Scheduler> BufferPool<S> {
     where
         S: Exclusive,
     {
-        // SAFETY: no pin or rotation overlaps the closure.
-        let take = || (self.classes.bins.each_ref()).map(|bin| unsafe { bin.cache.handle.take() });
-        Taken::drop_all(S::exclusively(take).into_iter().flatten());
+        self.classes.clear();
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        Cache::stats(self.classes.bins.iter().map(|bin| &bin.cache))
+        self.classes.stats()
     }
 }
 
 impl<S: Scheduler> fmt::Debug for BufferPool<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("BufferPool")
-            .field("name", &self.classes.name)
-            .field("max_idle_bytes", &self.classes.limit)
-            .finish_non_exhaustive()
+        self.classes.fmt("BufferPool", f)
     }
 }
 
@@ -165,7 +184,7 @@ impl<S: Scheduler> std::panic::RefUnwindSafe for BufferPool<S> {}
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CapacityError {
-    /// The capacity asked for, in bytes.
+    /// The capacity asked for, in bytes. It is `usize::MAX` if that overflows.
     pub requested: usize,
 }
 

@@ -15,6 +15,7 @@ use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
 use crate::cache::Cache;
 use crate::cache::Entry;
+use crate::shard::ledger::Event;
 use crate::store::handle::Taken;
 pub use builder::Builder;
 pub use lease::{Lease, OwnedLease};
@@ -155,7 +156,11 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     #[cold]
     #[inline(never)]
     fn get_cold(&self, out: &mut MaybeUninit<T>) {
-        if !self.rules.cache.get_cold(&self.rules, out, true) {
+        if !self
+            .rules
+            .cache
+            .get_cold(&self.rules, out, Some(Event::Miss))
+        {
             out.write(self.construct());
         }
     }
@@ -186,7 +191,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
                 false
             }
         };
-        let added = (0..count).take_while(|_| Own::with(self.construct(), add));
+        let added = (0..count).take_while(|_| Own::with(self.count_new(self.construct()), add));
         added.count()
     }
 }
@@ -260,7 +265,9 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
 
     #[inline(never)]
     fn try_get_cold(&self, out: &mut MaybeUninit<T>) -> bool {
-        self.rules.cache.get_cold(&self.rules, out, true)
+        self.rules
+            .cache
+            .get_cold(&self.rules, out, Some(Event::MissWithNothing))
     }
 
     /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with
@@ -284,7 +291,20 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     /// ```
     #[inline]
     pub fn get_or_try<E>(&self, constructor: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        self.try_get().map_or_else(constructor, Ok)
+        self.try_get()
+            .map_or_else(|| Ok(self.count_new(constructor()?)), Ok)
+    }
+
+    /// Counts an object that was made other than in a miss of `get`.
+    #[inline(always)]
+    fn count_new(&self, value: T) -> T {
+        self.rules
+            .cache
+            .handle
+            .get_or_init(&self.rules)
+            .ledger
+            .count_added(1);
+        value
     }
 
     /// Wraps `value` in a lease, which puts it in this pool when dropped.
