@@ -29,12 +29,12 @@ fn a_buffer_that_grew_goes_to_its_new_class() {
     let _pin = proc_pin();
     let pool = BufferPool::new(64 * MIB);
     let mut buffer = pool.lease(100).unwrap();
-    buffer.reserve_exact(MIB + 5);
+    buffer.reserve(MIB);
     let address = buffer.as_ptr();
     drop(buffer);
     assert_eq!(pool.lease(100).unwrap().capacity(), 128);
     assert_eq!(pool.lease(MIB).unwrap().as_ptr(), address);
-    assert_eq!(pool.stats().idle_bytes, MIB + 5 + 128);
+    assert_eq!(pool.stats().idle_bytes, MIB + 128);
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn a_few_long_series_do_not_make_every_vector_long() {
 }
 
 /// Each size comes back to the class that serves it, whether by its lease or by `put`.
-fn reuses_each_size<T: Send>() {
+fn reuses_each_size<T: Send + 'static>() {
     let _pin = proc_pin();
     for len in 1..70 {
         let pool = VecPool::<T>::new(64 * MIB);

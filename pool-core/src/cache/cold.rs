@@ -23,14 +23,14 @@ pub(crate) enum Entry {
 }
 
 impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
-    /// A whole get. Returns whether it moved an object to `out`.
+    /// A whole get. Returns the kind of hit, if it moved an object to `out`.
     #[inline(always)]
     pub(super) fn get(
         &mut self,
         pin: Pin<'_>,
         out: &mut MaybeUninit<T>,
         miss: Option<Event>,
-    ) -> Result<bool, Lack> {
+    ) -> Result<Option<Event>, Lack> {
         let (store, mut own) = (self.store, None);
         let mut hit = None;
         if let Some(primary) = store.primary(pin) {
@@ -40,7 +40,7 @@ impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
                 Some(shard) if unsafe { Owner::new(shard) }.get_cold::<S>(&store.ledger, out) => {
                     // SAFETY: as above.
                     unsafe { primary.keep_listed(shard) };
-                    return Ok(true);
+                    return Ok(Some(Event::OwnHit));
                 }
                 Some(_) if primary.has_nothing_for(pin) => false,
                 Some(shard) => self.steal(pin, primary, shard, out)?,
@@ -57,7 +57,7 @@ impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
             // SAFETY: it is the pinned processor's shard in the primary.
             unsafe { store.count(own, event) };
         }
-        Ok(hit.is_some())
+        Ok(hit)
     }
 
     /// Steals an object for `out`, and perhaps a batch for the processor's `own` shard.

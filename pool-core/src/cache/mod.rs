@@ -69,7 +69,7 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         left
     }
 
-    /// The cold get. Returns whether it moved an object to `out`. If not, it counts `miss`.
+    /// The cold get. Returns the kind of hit, if it moved an object to `out`. If not, it counts `miss`.
     #[inline(always)]
     #[must_use]
     pub(crate) fn get_cold(
@@ -77,14 +77,14 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         settings: &impl Settings,
         out: &mut MaybeUninit<T>,
         miss: Option<Event>,
-    ) -> bool {
+    ) -> Option<Event> {
         let mut visit = Visit::new(&self.handle, settings);
         loop {
             match pinned::<S, _>(
                 #[inline(always)]
                 |pin| visit.get(pin, out, miss),
             ) {
-                Ok(found) => return found,
+                Ok(hit) => return hit,
                 Err(lack) => visit.supply(lack),
             }
         }

@@ -3,6 +3,7 @@
 //! Each class has two *bins*, and each bin is a cache. One holds buffers of the class's size. The other
 //! holds those that its leases grew through `&mut Vec`. All share one limit.
 
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -159,22 +160,29 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
         {
             return self.miss(request, request, Origin::UNPOOLED.bin, purpose);
         }
-        // SAFETY: a get says whether it has filled the place.
-        let take = |bin: usize| unsafe { filled(|out| self.bins[bin].get_cold(self, out, None)) };
-        if let Some(buffer) = take(class) {
+        if let Some((buffer, _)) = self.take(class) {
             return Ok(leased(buffer, class));
         }
         let grown = class + CLASSES;
-        let Some(mut buffer) = self.bins[grown].handle.get().and_then(|_| take(grown)) else {
+        let Some((mut buffer, hit)) = self.bins[grown].handle.get().and_then(|_| self.take(grown))
+        else {
             return self.miss(request, Self::capacity_of(class), class, purpose);
         };
         let surplus = Self::surplus_of(buffer.capacity(), class);
         let lend = |lent: usize| Some(lent + surplus).filter(|&it| it <= self.limit / 8);
-        if self.surplus.fetch_update(Relaxed, Relaxed, lend).is_ok() {
+        // Cutting it back after each collect keeps small leases from holding on to it for good.
+        if hit != Event::VictimHit && self.surplus.fetch_update(Relaxed, Relaxed, lend).is_ok() {
             return Ok(leased(buffer, grown));
         }
         buffer.shrink_to(Self::capacity_of(class));
         Ok(leased(buffer, class))
+    }
+
+    fn take(&self, bin: usize) -> Option<(Vec<T>, Event)> {
+        let mut buffer = MaybeUninit::uninit();
+        let hit = self.bins[bin].get_cold(self, &mut buffer, None)?;
+        // SAFETY: a hit fills the place.
+        Some((unsafe { buffer.assume_init() }, hit))
     }
 
     fn surplus_of(capacity: usize, class: usize) -> usize {

@@ -23,8 +23,8 @@ pub use vec_pool::VecPool;
 /// through its own methods (`Write`, `BufMut`, `reserve` and `extend_from_slice`) swaps its buffer for
 /// one of a larger class, and gives the old one back. A buffer that grew through `&mut Vec` serves its
 /// old class again when that has no other. Such leases together hold at most an eighth of the limit more
-/// than their classes, and beyond that the buffer is first cut back. Growth is pooled only up to a
-/// sixteenth of the limit, unless a lease has asked for that size outright.
+/// than their classes. Beyond that, and after each collect, the buffer is first cut back to its class.
+/// Growth is pooled only up to a sixteenth of the limit, unless a lease has asked for that size outright.
 ///
 /// Safe code never sees what a buffer held. To have the bytes erased, see [`wiping`](Self::wiping).
 ///

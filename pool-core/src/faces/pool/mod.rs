@@ -156,11 +156,11 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     #[cold]
     #[inline(never)]
     fn get_cold(&self, out: &mut MaybeUninit<T>) {
-        if !self
+        let hit = self
             .rules
             .cache
-            .get_cold(&self.rules, out, Some(Event::Miss))
-        {
+            .get_cold(&self.rules, out, Some(Event::Miss));
+        if hit.is_none() {
             out.write(self.construct());
         }
     }
@@ -265,9 +265,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
 
     #[inline(never)]
     fn try_get_cold(&self, out: &mut MaybeUninit<T>) -> bool {
-        self.rules
-            .cache
-            .get_cold(&self.rules, out, Some(Event::MissWithNothing))
+        let miss = Some(Event::MissWithNothing);
+        self.rules.cache.get_cold(&self.rules, out, miss).is_some()
     }
 
     /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with
