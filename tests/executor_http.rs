@@ -200,7 +200,7 @@ fn the_metrics_are_in_prometheus_text_format() {
             ("ebbpool_expiries_total", "counter", 0),
             ("ebbpool_idle_objects", "gauge", 1),
             ("ebbpool_idle_bytes", "gauge", 0),
-            ("ebbpool_in_use_objects", "gauge", 1),
+            ("ebbpool_in_use_objects", "gauge", 0),
         ];
         assert_eq!(groups.collect::<Vec<_>>(), expected);
 

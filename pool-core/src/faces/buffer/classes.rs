@@ -231,19 +231,28 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
     }
 
     #[inline(always)]
-    pub(super) fn put(&self, mut buffer: Own<'_, Vec<T>>, origin: Origin) {
-        let (mut panics, Origin { bin, capacity }) = (Panics::default(), origin);
+    pub(super) fn put(&self, buffer: Own<'_, Vec<T>>, origin: Origin) {
+        // Once it is in registers, clearing it takes no store.
+        let (mut buffer, mut panics) = (buffer.into_inner(), Panics::default());
         clear(&mut buffer, &mut panics);
-        let mut left = Some(buffer);
-        if let Some(buffer) =
-            left.take_if(|it| bin < CLASSES && it.capacity() == capacity && !self.wipes)
-        {
-            left = self.bins[bin].put(buffer, capacity * size_of::<T>(), true);
-        }
-        if let Some(buffer) = left {
-            self.put_cold(buffer, bin, capacity);
-        }
+        Own::with(
+            buffer,
+            #[inline(always)]
+            |buffer| self.put_empty(buffer, origin),
+        );
         panics.resume();
+    }
+
+    #[inline(always)]
+    fn put_empty(&self, buffer: Own<'_, Vec<T>>, Origin { bin, capacity }: Origin) {
+        let left = if bin < CLASSES && buffer.capacity() == capacity && !self.wipes {
+            self.bins[bin].put(buffer, capacity * size_of::<T>(), true)
+        } else {
+            Some(buffer)
+        };
+        if let Some(buffer) = left {
+            self.put_cold(buffer.spill(&mut MaybeUninit::uninit()), bin, capacity);
+        }
     }
 
     #[cold]
