@@ -225,3 +225,30 @@ fn nothing_is_evicted_for_a_buffer_that_is_then_refused() {
         assert_eq!((pool.stats().idle, pool.stats().refusals), (1001, 3));
     }
 }
+
+#[test]
+fn buffers_that_grew_by_themselves_take_an_eighth_of_the_limit_and_can_be_evicted() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(64 * MIB);
+    burst(&pool, 1000, 4096);
+    (0..100).for_each(|_| pool.lease(4096).unwrap().reserve_exact(MIB));
+    assert_eq!(pool.stats().idle_bytes, 900 * 4096 + 8 * MIB);
+
+    // These fill the rest, and each of their classes holds less than the grown buffers do.
+    (0..8).for_each(|n| burst(&pool, (13 * MIB / 2) >> (13 + n), 1 << (13 + n)));
+    let before = pool.stats();
+    (0..10).for_each(|_| burst(&pool, 1, 3 * MIB));
+    assert_eq!(pool.stats().misses - before.misses, 2);
+}
+
+#[test]
+fn grown_buffers_that_are_swapped_out_of_their_leases_still_count() {
+    let _pin = proc_pin();
+    let (pool, mut kept) = (BufferPool::new(64 * MIB), Vec::new());
+    for _ in 0..100 {
+        let mut leases = [(); 2].map(|()| pool.lease(1024).unwrap());
+        kept.push(std::mem::replace(&mut *leases[1], Vec::with_capacity(1024)));
+        leases[0].reserve_exact(MIB);
+    }
+    assert!(kept.iter().map(Vec::capacity).sum::<usize>() < 9 * MIB);
+}

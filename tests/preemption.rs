@@ -39,10 +39,8 @@ fn beside_a_frozen_thread(work: fn(), step: fn()) {
     thread::sleep(std::time::Duration::from_millis(50));
     for _ in 0..300 {
         // SAFETY: the thread lives until it is joined.
-        assert_eq!(
-            unsafe { libc::pthread_kill(other.as_pthread_t(), libc::SIGUSR1) },
-            0
-        );
+        let status = unsafe { libc::pthread_kill(other.as_pthread_t(), libc::SIGUSR1) };
+        assert_eq!(status, 0);
         wait_until(|| FROZEN.load(SeqCst));
         step();
         THAWED.store(true, SeqCst);

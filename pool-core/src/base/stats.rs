@@ -30,8 +30,9 @@ pub struct Stats {
     pub idle_bytes: usize,
     /// Objects handed out and not yet returned. If it keeps rising, something leaks them.
     ///
-    /// An object that is detached, or is dropped after a `get`, counts until it is put back. Putting
-    /// one that the pool never handed out takes one off, down to zero. It reads high while a collect is
-    /// dropping the pool's objects.
+    /// An object that is detached counts until it is put back. One that is dropped instead counts for
+    /// good, also if a constructor or a policy's function lost it by panicking. Putting one that the pool
+    /// never handed out takes one off for good, though the figure never reads below zero. It reads high
+    /// while a collect is dropping the pool's objects.
     pub in_use: usize,
 }

@@ -119,7 +119,7 @@ impl Credit {
     #[inline]
     pub(super) fn count_trip(&self, ledger: &Ledger, weight: Weight) {
         self.trips.set(self.trips.get() + 1);
-        if self.trips.get() % TRIPS_PER_RAISE == 0 {
+        if self.trips.get().checked_rem(TRIPS_PER_RAISE) == Some(0) {
             self.raise(ledger, weight);
         }
     }

@@ -209,7 +209,7 @@ impl<T> Owner<'_, T> {
         let is_running = hits <= shard.batch_end.get();
         let run = if is_running { shard.run.get() } else { 0 };
         let mut room = None;
-        if run >= RUN_BEFORE_BATCHES && batch > 0 {
+        if (RUN_BEFORE_BATCHES..).contains(&run) && batch > 0 {
             room = Some(self.window.make_room(batch, spare)?);
         }
         let more = room.as_ref().map_or(0, |room| room.len().min(batch));

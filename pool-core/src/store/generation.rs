@@ -190,10 +190,9 @@ impl<T> Generation<T> {
         if self.is_exhausted() {
             return None;
         }
+        let own = self.search.early_shard(pin);
         // SAFETY: only its processor's pins claim a private slot.
-        if let claim @ Some(_) =
-            (self.search.early_shard(pin)).and_then(|it| unsafe { it.private.try_claim() })
-        {
+        if let claim @ Some(_) = own.and_then(|it| unsafe { it.private.try_claim() }) {
             return claim;
         }
         // SAFETY: the caller's promise.

@@ -146,11 +146,9 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
 
     #[inline(never)]
     fn search_older(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> Option<Weight> {
+        let victim = self.victim(pin);
         // SAFETY: a rotation came after all use of the victim as the primary.
-        match self
-            .victim(pin)
-            .and_then(|victim| unsafe { victim.salvage(pin) })
-        {
+        match victim.and_then(|victim| unsafe { victim.salvage(pin) }) {
             Some(claim) => Some(claim.take_into(out)),
             // SAFETY: no rotation overlaps a pin.
             None => unsafe { self.reserves() }.find_map(|cell| cell.take_reserved(pin, out)),

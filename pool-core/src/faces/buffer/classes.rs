@@ -71,6 +71,8 @@ pub(super) struct Classes<T: Send + 'static, S: Scheduler> {
     asked: [AtomicBool; CLASSES],
     /// Whether the limit has ever had no room for a buffer of each class.
     refused: [AtomicBool; CLASSES],
+    /// The size of the last buffer that each bin of grown ones took. It stands for all that are there.
+    grown_bytes: [AtomicUsize; CLASSES],
     /// The bytes by which the grown buffers on lease exceed their classes.
     surplus: AtomicUsize,
 }
@@ -100,6 +102,7 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
             wipes: false,
             asked: [const { AtomicBool::new(false) }; CLASSES],
             refused: [const { AtomicBool::new(false) }; CLASSES],
+            grown_bytes: [const { AtomicUsize::new(0) }; CLASSES],
             surplus: AtomicUsize::new(0),
         }
     }
@@ -107,6 +110,17 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
     /// The elements that a buffer of `class` has room for.
     fn capacity_of(class: usize) -> usize {
         bytes_of(class) / size_of::<T>().max(1)
+    }
+
+    /// The class of a request. It may be beyond the last.
+    #[inline(always)]
+    fn class_for(request: usize) -> usize {
+        class_for(request.max(1).saturating_mul(size_of::<T>()))
+    }
+
+    /// Whether buffers of `class` can be cached at all.
+    fn has(&self, class: usize) -> bool {
+        class < CLASSES && size_of::<T>() > 0 && bytes_of(class) <= self.limit
     }
 
     /// The class whose requests a buffer of this capacity can serve with least to spare.
@@ -122,9 +136,15 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
         self.limit / 16
     }
 
+    /// Whether a lease that grows into `class` is served from it.
+    fn pools(&self, class: usize) -> bool {
+        self.has(class)
+            && (bytes_of(class) <= self.most_growth() || self.asked[class].load(Relaxed))
+    }
+
     #[inline(always)]
     pub(super) fn get(&self, request: usize, purpose: Purpose) -> Leased<T> {
-        let bin = class_for(request.saturating_mul(size_of::<T>()));
+        let bin = Self::class_for(request);
         // SAFETY: a get says whether it has filled the place.
         match unsafe {
             filled(
@@ -151,14 +171,12 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
     #[cold]
     #[inline(never)]
     fn get_cold(&self, request: usize, purpose: Purpose) -> Leased<T> {
-        let class = class_for(request.saturating_mul(size_of::<T>()));
-        let is_pooled = class < CLASSES && size_of::<T>() > 0 && bytes_of(class) <= self.limit;
-        if is_pooled && purpose != Purpose::Growth && !self.asked[class].load(Relaxed) {
+        let class = Self::class_for(request);
+        if self.has(class) && purpose != Purpose::Growth && !self.asked[class].load(Relaxed) {
             self.asked[class].store(true, Relaxed);
         }
-        if !is_pooled || !(bytes_of(class) <= self.most_growth() || self.asked[class].load(Relaxed))
-        {
-            return self.miss(request, request, Origin::UNPOOLED.bin, purpose);
+        if !self.pools(class) {
+            return self.miss(request, request.max(1), Origin::UNPOOLED.bin, purpose);
         }
         if let Some((buffer, _)) = self.take(class) {
             return Ok(leased(buffer, class));
@@ -192,7 +210,7 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
     fn miss(&self, request: usize, capacity: usize, bin: usize, purpose: Purpose) -> Leased<T> {
         let buffer = allocate::<T>(capacity, purpose == Purpose::Zeros);
         // A buffer with no memory never comes back, so it is not in use.
-        let is_real = buffer.is_some() && capacity > 0 && size_of::<T>() > 0;
+        let is_real = buffer.is_some() && size_of::<T>() > 0;
         self.count(if is_real {
             Event::Miss
         } else {
@@ -218,11 +236,9 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
             .len()
             .saturating_add(more)
             .max(buffer.capacity().saturating_mul(2));
-        // For an impossible size, the `Vec` fails in its own way.
-        let Some((mut new, from)) = (size_of::<T>() > 0)
-            .then(|| self.get(request, Purpose::Growth).ok())
-            .flatten()
-        else {
+        // Otherwise the `Vec` grows by itself, perhaps with no copy. It also reports an impossible size.
+        let swaps = self.wipes || self.pools(Self::class_for(request));
+        let Some(Ok((mut new, from))) = swaps.then(|| self.get(request, Purpose::Growth)) else {
             return buffer.reserve(more);
         };
         new.append(buffer);
@@ -258,12 +274,12 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
     #[cold]
     #[inline(never)]
     fn put_cold(&self, mut buffer: Own<'_, Vec<T>>, origin: usize, leased_capacity: usize) {
-        // A buffer that was taken out of its lease is as good as detached.
+        // A smaller buffer may have been swapped in for one that lives on, as if detached.
+        if (CLASSES..BINS).contains(&origin) && buffer.capacity() >= leased_capacity {
+            (self.surplus).fetch_sub(Self::surplus_of(leased_capacity, origin - CLASSES), Relaxed);
+        }
         if buffer.capacity() * size_of::<T>() == 0 {
             return;
-        }
-        if (CLASSES..BINS).contains(&origin) {
-            (self.surplus).fetch_sub(Self::surplus_of(leased_capacity, origin - CLASSES), Relaxed);
         }
         if self.wipes {
             wipe(&mut buffer);
@@ -283,6 +299,9 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
         match (origin < BINS).then_some(origin % CLASSES) {
             Some(leased) if class == leased => return Some(class),
             Some(leased) if class > leased && bytes <= self.most_growth() => {
+                // No more than this could be lent at once.
+                let has_room = self.held(leased + CLASSES) < self.limit / 8;
+                has_room.then(|| self.grown_bytes[leased].store(bytes, Relaxed))?;
                 return Some(leased + CLASSES);
             }
             _ => {}
@@ -294,14 +313,21 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
             usize::from(bytes <= self.most_growth())
         };
         let is_wanted = self.asked[class].load(Relaxed) || self.len(class) < most;
-        let is_pooled = bytes_of(class_for(bytes).min(CLASSES - 1)) <= self.limit
-            && bytes < 2 * bytes_of(class);
-        (is_pooled && is_wanted).then_some(class)
+        (self.has(class_for(bytes)) && is_wanted).then_some(class)
     }
 
     fn len(&self, bin: usize) -> usize {
         let store = self.bins[bin].handle.get();
         store.map_or(0, |store| pinned::<S, _>(|pin| store.len(pin)))
+    }
+
+    /// About how many bytes lie in `bin`.
+    fn held(&self, bin: usize) -> usize {
+        let grown = bin
+            .checked_sub(CLASSES)
+            .map(|class| self.grown_bytes[class].load(Relaxed));
+        self.len(bin)
+            .saturating_mul(grown.unwrap_or_else(|| bytes_of(bin)))
     }
 
     /// If the pool is full, it evicts from the fullest bin, provided that this would still hold as much
@@ -315,12 +341,11 @@ impl<T: Send + 'static, S: Scheduler> Classes<T, S> {
         }
         let is_pooling = cache.handle.get().is_some_and(|it| it.members.is_pooling());
         if is_pooling && self.refused[bin % CLASSES].swap(true, Relaxed) {
-            let held = |bin: usize| self.len(bin).saturating_mul(bytes_of(bin % CLASSES));
             let (most, fullest) = (0..BINS)
-                .map(|bin| (held(bin), bin))
+                .map(|bin| (self.held(bin), bin))
                 .max()
                 .unwrap_or_default();
-            let is_fair = most.saturating_sub(bytes) >= held(bin).saturating_add(bytes);
+            let is_fair = most.saturating_sub(bytes) >= self.held(bin).saturating_add(bytes);
             while is_fair && self.bins[fullest].evict(self) {
                 buffer = put(buffer)?;
             }

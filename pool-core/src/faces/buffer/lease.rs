@@ -55,7 +55,8 @@ macro_rules! lease {
             /// Keeps the buffer instead of giving it back. The pool's `put` takes it later.
             ///
             /// If this lease was served with a grown buffer, its surplus capacity counts against the
-            /// pool's eighth of the limit for good, as the pool cannot know when it is freed.
+            /// pool's eighth of the limit for good, as the pool cannot know when it is freed. The same
+            /// goes for such a buffer that is taken, shrunk or replaced by a smaller one through `&mut Vec`.
             #[must_use]
             pub fn detach(mut lease: Self) -> Vec<$element> {
                 mem::take(&mut *lease.buffer)

@@ -56,6 +56,7 @@ impl<S: Scheduler> BufferPool<S> {
     ///
     /// A request is pooled only if its class is within the limit. A class that finds the pool full for
     /// the second time takes room from the fullest class, if that would still hold at least as much.
+    /// Otherwise its buffers are dropped until collects have made room.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
@@ -74,8 +75,8 @@ impl<S: Scheduler> BufferPool<S> {
     /// Has the pool zero the whole capacity of each buffer that comes back, in a way that the compiler
     /// cannot remove. That covers one which it then refuses, and one which a lease swaps as it grows.
     ///
-    /// It cannot reach a detached buffer, or the block that a `Vec` frees when it grows or shrinks by
-    /// itself, as in `push`, `resize` or `shrink_to`. So call [`reserve`](BufferLease::reserve) first.
+    /// It cannot reach a buffer that is detached or replaced, or the block that a `Vec` frees when it grows
+    /// or shrinks by itself, as in `push`, `resize` or `shrink_to`. So call [`reserve`](BufferLease::reserve) first.
     ///
     /// # Examples
     ///

@@ -86,9 +86,8 @@ macro_rules! lease_traits {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
-                self.pool
-                    .rules
-                    .put_leased(unsafe { Own::new(&mut self.value) });
+                let value = unsafe { Own::new(&mut self.value) };
+                self.pool.rules.put_leased(value);
             }
         }
 

@@ -46,7 +46,9 @@ fn with_chain(count: usize, pops_before: usize) -> Arc<Pool<usize>> {
     let pool = pool(Policy::new());
     pool.put(9);
     for _ in 0..pops_before {
-        (pool.put(9), gets(&pool, 2), pool.put(9));
+        pool.put(9);
+        gets(&pool, 2);
+        pool.put(9);
     }
     (0..count).for_each(|value| pool.put(value));
     assert_eq!(pool.try_get(), Some(9));
@@ -155,8 +157,8 @@ fn guests_take_turns_as_the_producer() {
 /// Processor 0 has a shelf with the pool's only credit. The other may take its object or its credit.
 #[test]
 fn a_shelf_keeps_the_limit_and_loses_no_credit() {
-    let others: [fn(&Pool<usize>) -> Vec<usize>; 2] =
-        [|pool| gets(pool, 1), |pool| (pool.put(1), Vec::new()).1];
+    type Step = fn(&Pool<usize>) -> Vec<usize>;
+    let others: [Step; 2] = [|pool| gets(pool, 1), |pool| (pool.put(1), Vec::new()).1];
     for other in others {
         model(3, move || {
             let pool = pool(LATE.max_idle(1));
@@ -178,7 +180,8 @@ fn a_sweep_never_hides_a_shelf() {
     model(3, || {
         let pool = pool(LATE.max_idle(1));
         // These leave processor 0 a shelf whose object is in use.
-        (pool.put(0), pool.try_get().unwrap());
+        pool.put(0);
+        pool.try_get().unwrap();
         let sweeper = spawn_on(THIEF, &pool, |pool| gets(pool, 1));
         pool.put(0);
         let stolen = sweeper.join().unwrap();
