@@ -136,9 +136,9 @@ fn a_pool_that_is_used_once_takes_under_a_kibibyte() {
     isolated(|| {
         let crew = Crew::new(200);
         let used_once = || {
-            let (before, pool) = (Counting::live_bytes(), Pool::new(Vec::<u8>::new));
+            let (before, pool) = (Counting::allocated_bytes(), Pool::new(Vec::<u8>::new));
             drop(pool.lease());
-            Counting::live_bytes() - before
+            Counting::allocated_bytes() - before
         };
         used_once();
         for bytes in [0, 199].map(|thread| crew.on(thread, used_once)) {

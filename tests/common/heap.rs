@@ -11,12 +11,18 @@ static LIVE: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static CALLS: Cell<usize> = const { Cell::new(0) };
+    static BYTES: Cell<usize> = const { Cell::new(0) };
 }
 
 impl Counting {
     /// Bytes allocated and not freed, by all threads.
     pub fn live_bytes() -> usize {
         LIVE.load(Relaxed)
+    }
+
+    /// Bytes allocated by this thread, freed or not.
+    pub fn allocated_bytes() -> usize {
+        BYTES.get()
     }
 
     /// Allocations by this thread.
@@ -30,6 +36,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         LIVE.fetch_add(layout.size(), Relaxed);
         CALLS.set(CALLS.get() + 1);
+        BYTES.set(BYTES.get().wrapping_add(layout.size()));
         // SAFETY: the caller's promise.
         unsafe { System.alloc(layout) }
     }
