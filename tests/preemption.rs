@@ -5,6 +5,7 @@
 mod common;
 
 use std::os::unix::thread::JoinHandleExt;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
@@ -75,12 +76,15 @@ fn leases_do_not_wait_for_leases() {
 #[test]
 fn no_get_and_no_later_put_waits_for_the_list_of_pools() {
     static USED: Pool<u8> = Pool::with_policy(|| 0, Policy::new().name("used"));
+    /// A pool's drop does wait.
+    static KEPT: Mutex<Vec<Pool<u8>>> = Mutex::new(Vec::new());
     isolated(|| {
         drop(USED.lease());
         let step = || {
             drop([(); 9].map(|()| USED.lease()));
             let new: Pool<u8> = Pool::with_policy(|| 0, Policy::new().name("new"));
-            assert_eq!(Box::leak(Box::new(new)).try_get(), None);
+            assert_eq!(new.try_get(), None);
+            KEPT.lock().unwrap().push(new);
         };
         beside_a_frozen_thread(|| _ = USED.stats(), step);
         assert_eq!(named_pools().len(), 301);
