@@ -36,6 +36,12 @@ impl<'a, T> Own<'a, T> {
         &raw const **this.0
     }
 
+    #[inline(always)]
+    pub(crate) fn take(self) -> T {
+        // SAFETY: `into_raw` gives the object up.
+        unsafe { self.into_raw().read() }
+    }
+
     /// Readies the object for a function that is not inlined. A small one moves to `place`, as a place
     /// whose address escapes on one branch is kept in memory on all of them.
     #[inline(always)]

@@ -13,7 +13,7 @@
 pub struct Stats {
     /// Gets served with a cached object, steals and victim hits included.
     pub hits: u64,
-    /// Gets that found no cached object.
+    /// Gets that found no cached object, or only a buffer that had to be enlarged.
     pub misses: u64,
     /// Gets served from a primary chain that is not the processor's own.
     pub steals: u64,
@@ -35,4 +35,8 @@ pub struct Stats {
     /// never handed out takes one off for good, though the figure never reads below zero. It reads high
     /// while a collect is dropping the pool's objects.
     pub in_use: usize,
+    /// Leases of a buffer pool that came back larger than they left, because the `Vec` reallocated
+    /// itself, as in `push` or `read_to_end`. Each allocated at least once, even if it was a hit.
+    /// Zero in any other pool.
+    pub regrown: u64,
 }

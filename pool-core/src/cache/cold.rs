@@ -22,38 +22,50 @@ pub(crate) enum Entry {
     Shared,
 }
 
+/// How a cold get is to be counted.
+#[derive(Clone, Copy)]
+pub(crate) struct Wanted {
+    /// An object that weighs less is still handed out, but counts as [`Event::Enlarged`].
+    pub(crate) least: Weight,
+    /// What to count if there is no object.
+    pub(crate) miss: Option<Event>,
+}
+
 impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
-    /// A whole get. Returns the kind of hit, if it moved an object to `out`.
+    /// A whole get. Returns the event that it counts, if it moved an object to `out`.
     #[inline(always)]
     pub(super) fn get(
         &mut self,
         pin: Pin<'_>,
         out: &mut MaybeUninit<T>,
-        miss: Option<Event>,
+        wanted: Wanted,
     ) -> Result<Option<Event>, Lack> {
         let (store, mut own) = (self.store, None);
         let mut hit = None;
         if let Some(primary) = store.primary(pin) {
             own = self.own_shard(pin, primary, false)?;
-            let is_stolen = match own {
+            if let Some(shard) = own {
                 // SAFETY: it is the pinned processor's shard in the primary.
-                Some(shard) if unsafe { Owner::new(shard) }.get_cold::<S>(&store.ledger, out) => {
-                    // SAFETY: as above.
-                    unsafe { primary.keep_listed(shard) };
-                    return Ok(Some(Event::OwnHit));
-                }
-                Some(_) if primary.has_nothing_for(pin) => false,
-                Some(shard) => self.steal(pin, primary, shard, out)?,
-                None => take(store, steal_one(store, pin, primary), out),
-            };
-            if is_stolen {
-                hit = Some(Event::Steal);
+                let weight = unsafe { Owner::new(shard) }.get_cold::<S>(&store.ledger, out);
+                // SAFETY: as above.
+                unsafe { primary.keep_listed(shard) };
+                hit = weight.map(|weight| (Event::OwnHit, weight));
+            }
+            if hit.is_none() {
+                let stolen = match own {
+                    Some(_) if primary.has_nothing_for(pin) => None,
+                    Some(shard) => self.steal(pin, primary, shard, out)?,
+                    None => take(store, steal_one(store, pin, primary), out),
+                };
+                hit = stolen.map(|weight| (Event::Steal, weight));
             }
         }
-        if hit.is_none() && store.salvage(pin, out) {
-            hit = Some(Event::VictimHit);
-        }
-        if let Some(event) = hit.or(miss) {
+        let hit = hit.or_else(|| Some((Event::VictimHit, store.salvage(pin, out)?)));
+        let hit = hit.map(|(event, weight)| match weight >= wanted.least {
+            true => event,
+            false => Event::Enlarged,
+        });
+        if let Some(event) = hit.or(wanted.miss) {
             // SAFETY: it is the pinned processor's shard in the primary.
             unsafe { store.count(own, event) };
         }
@@ -68,7 +80,7 @@ impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
         primary: &Generation<T>,
         own: &Shard<T>,
         out: &mut MaybeUninit<T>,
-    ) -> Result<bool, Lack> {
+    ) -> Result<Option<Weight>, Lack> {
         let ledger = &*self.store.ledger;
         // SAFETY: the store's shards are those of the processors of `S`.
         let search = |most| unsafe { primary.steal::<S>(pin, ledger, most) };
@@ -116,18 +128,22 @@ impl<T: Send + 'static, S: Scheduler> Visit<'_, T, S> {
     }
 }
 
-/// Moves an object to `out` and frees its credit: one of the victim's if it can. Unlike a get, it
-/// counts nothing.
-pub(super) fn evict<T: Send + 'static, S: Scheduler>(
+/// Moves one of the objects that have lain longest to `out`, and frees its credit. Unlike a get, it
+/// counts nothing. Returns whether the object has been idle since before the last collect.
+pub(super) fn take_oldest<T: Send + 'static, S: Scheduler>(
     store: &Store<T, S>,
     pin: Pin<'_>,
     out: &mut MaybeUninit<T>,
-) -> bool {
+) -> Option<bool> {
+    if store.salvage(pin, out).is_some() {
+        return Some(true);
+    }
     // SAFETY: it is the pinned processor's shard in the primary.
     let mut owner = store.shard(pin).map(|shard| unsafe { Owner::new(shard) });
-    store.salvage(pin, out)
-        || take(store, owner.as_mut().and_then(Owner::claim_newest), out)
-        || (store.primary(pin)).is_some_and(|it| take(store, steal_one(store, pin, it), out))
+    // The own shard comes last, as that is where the caller puts back an object that may stay.
+    let claim = steal_one(store, pin, store.primary(pin)?);
+    let claim = claim.or_else(|| owner.as_mut()?.claim_oldest());
+    take(store, claim, out).map(|_| false)
 }
 
 /// It looks first where a guest's puts go.
@@ -142,9 +158,14 @@ fn steal_one<'a, T, S: Scheduler>(
     primary.steal_from_guests(1).or_else(search)?.next()
 }
 
-/// Moves a claimed object to `out`, and frees its credit. Returns whether there was one.
+/// Moves a claimed object to `out`, frees its credit, and returns its weight.
 #[inline(always)]
-fn take<T, S>(store: &Store<T, S>, claim: Option<Claim<'_, T>>, out: &mut MaybeUninit<T>) -> bool {
-    let weight = claim.map(|claim| claim.take_into(out));
-    weight.map(|weight| store.ledger.release(weight)).is_some()
+fn take<T, S>(
+    store: &Store<T, S>,
+    claim: Option<Claim<'_, T>>,
+    out: &mut MaybeUninit<T>,
+) -> Option<Weight> {
+    let weight = claim?.take_into(out);
+    store.ledger.release(weight);
+    Some(weight)
 }

@@ -17,7 +17,7 @@ use crate::shard::owner::Owner;
 use crate::store::Settings;
 use crate::store::handle::Handle;
 use crate::store::spares::Visit;
-pub(crate) use cold::Entry;
+pub(crate) use cold::{Entry, Wanted};
 
 /// The part of a pool that holds objects. It allocates nothing until it is used.
 pub(crate) struct Cache<T: Send + 'static, S: Scheduler> {
@@ -30,17 +30,17 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         Self { handle }
     }
 
-    /// The inlined get. Returns whether it moved an object to `out`.
+    /// The inlined get. Returns whether it moved an object that weighs at least `least` to `out`.
     #[inline(always)]
     #[must_use]
-    pub(crate) fn get(&self, out: &mut MaybeUninit<T>) -> bool {
+    pub(crate) fn get(&self, out: &mut MaybeUninit<T>, least: Weight) -> bool {
         let mut found = false;
         try_pinned::<S>(
             #[inline(always)]
             |pin| {
                 if let Some(shard) = self.handle.shard(pin) {
                     // SAFETY: it is the pinned processor's shard in the primary.
-                    found = unsafe { Owner::new(shard) }.get(out);
+                    found = unsafe { Owner::new(shard) }.get(out, least);
                 }
             },
         );
@@ -69,20 +69,20 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         left
     }
 
-    /// The cold get. Returns the kind of hit, if it moved an object to `out`. If not, it counts `miss`.
+    /// The cold get. Returns the event that it counts, if it moved an object to `out`.
     #[inline(always)]
     #[must_use]
     pub(crate) fn get_cold(
         &self,
         settings: &impl Settings,
         out: &mut MaybeUninit<T>,
-        miss: Option<Event>,
+        wanted: Wanted,
     ) -> Option<Event> {
         let mut visit = Visit::new(&self.handle, settings);
         loop {
             match pinned::<S, _>(
                 #[inline(always)]
-                |pin| visit.get(pin, out, miss),
+                |pin| visit.get(pin, out, wanted),
             ) {
                 Ok(hit) => return hit,
                 Err(lack) => visit.supply(lack),
@@ -120,8 +120,7 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         left
     }
 
-    /// Frees the credit of one [shelf](crate::queue::shelf) whose object is in use. Returns whether it
-    /// found any.
+    /// Frees some credit that no object has. Returns whether a put is worth another try.
     #[cold]
     pub(crate) fn reclaim(&self) -> bool {
         (self.handle.get()).is_some_and(|store| pinned::<S, _>(|pin| store.reclaim(pin)))
@@ -142,16 +141,13 @@ impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
         unwind::guarded(|| drop(object));
     }
 
-    /// Drops an object to make room, and counts it as refused. Returns whether it found one.
-    pub(crate) fn evict(&self, settings: &impl Settings) -> bool {
-        let mut object = MaybeUninit::uninit();
-        let take = |store| pinned::<S, _>(|pin| cold::evict(store, pin, &mut object));
-        let found = self.handle.get().is_some_and(take);
-        if found {
-            // SAFETY: the object has just moved there.
-            self.refuse(settings, unsafe { Own::in_filled(&mut object) });
-        }
-        found
+    /// Takes one of the objects that have lain longest, and counts nothing. It also says whether the
+    /// object has been idle since before the last collect.
+    pub(crate) fn take_oldest(&self) -> Option<(T, bool)> {
+        let (store, mut object) = (self.handle.get()?, MaybeUninit::uninit());
+        let is_victim = pinned::<S, _>(|pin| cold::take_oldest(store, pin, &mut object))?;
+        // SAFETY: the object has just moved there.
+        Some((unsafe { object.assume_init() }, is_victim))
     }
 
     /// The statistics of the pool that has these caches.

@@ -58,19 +58,17 @@ impl<T> Shelf<T> {
         self.exchange(weight, weight | BARRED).then(loot)
     }
 
-    /// Moves the object to `out`, and keeps its credit. Returns whether there was one.
+    /// Moves the object to `out`, and keeps its credit. Returns its weight, if there was one.
     ///
     /// # Safety
     ///
     /// The caller is the owner.
     #[inline]
-    pub(crate) unsafe fn lend(&self, out: &mut MaybeUninit<T>) -> bool {
-        let won = (self.slot.weight()).is_some_and(|weight| self.exchange(weight, lent(weight)));
-        if won {
-            // SAFETY: the exchange has won the object, and only we could overwrite it.
-            unsafe { self.slot.read(out) };
-        }
-        won
+    pub(crate) unsafe fn lend(&self, out: &mut MaybeUninit<T>) -> Option<Weight> {
+        let weight = (self.slot.weight()).filter(|&weight| self.exchange(weight, lent(weight)))?;
+        // SAFETY: the exchange has won the object, and only we could overwrite it.
+        unsafe { self.slot.read(out) };
+        Some(weight)
     }
 
     /// Moves `value` here if the shelf has credit for exactly its weight, or is empty and `pay` agrees.

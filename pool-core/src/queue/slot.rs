@@ -151,6 +151,12 @@ impl<T> Slot<T> {
         self.value.with(|object| read(object.cast()));
     }
 
+    /// Whether it holds an object that weighs at least `least`, which is from 1 to [`MAX_WEIGHT`].
+    #[inline(always)]
+    pub(crate) fn holds(&self, least: Weight) -> bool {
+        self.tag.load(Relaxed) as isize >= least as isize
+    }
+
     /// Claims the object, if there is one.
     ///
     /// # Safety
@@ -160,6 +166,17 @@ impl<T> Slot<T> {
     pub(crate) unsafe fn try_claim(&self) -> Option<Claim<'_, T>> {
         let weight = self.weight()?;
         Some(Claim { slot: self, weight })
+    }
+
+    /// As [`try_claim`](Self::try_claim), for an object that [weighs enough](Self::holds).
+    ///
+    /// # Safety
+    ///
+    /// As for `try_claim`.
+    #[inline(always)]
+    pub(crate) unsafe fn try_claim_heavy(&self, least: Weight) -> Option<Claim<'_, T>> {
+        let weight = self.tag.load(Relaxed);
+        (weight as isize >= least as isize).then_some(Claim { slot: self, weight })
     }
 
     /// # Safety

@@ -28,7 +28,7 @@ const MOST_OBJECTS: usize = 256;
 
 /// Only the shard's owner writes it.
 pub(super) struct Credit {
-    /// The objects taken from the chain. Each is a hit, and earns at least 1.
+    /// The objects that inlined gets took from the chain. Each is a hit, and earns at least 1.
     hits: AtomicU64,
     /// The balance minus `hits`, wrapping. Counting a hit thus adds 1 to the balance, which saves a
     /// store in each get of an object that weighs 1.
@@ -61,7 +61,7 @@ impl Credit {
 
     /// Changes the balance by `amount`, which wraps to lower it.
     #[inline(always)]
-    fn add(&self, amount: usize) {
+    pub(super) fn add(&self, amount: usize) {
         (self.rest).store(self.rest.load(Relaxed).wrapping_add(amount), Relaxed);
     }
 

@@ -50,12 +50,16 @@ pub(crate) enum Event {
     Miss,
     /// A get found no cached object, and hands out nothing.
     MissWithNothing,
+    /// A get found an object that is too small, and hands it out enlarged. That is a miss too.
+    Enlarged,
     Refusal,
+    /// A buffer came back larger than it left.
+    Regrown,
 }
 
 /// A count of each [`Event`].
 #[derive(Default)]
-pub(crate) struct Counts([AtomicU64; 6]);
+pub(crate) struct Counts([AtomicU64; 8]);
 
 impl Counts {
     #[inline(always)]
@@ -75,7 +79,8 @@ impl Counts {
         stats.hits += self.get(Event::OwnHit) + steals + victim_hits;
         stats.steals += steals;
         stats.victim_hits += victim_hits;
-        stats.misses += made + self.get(Event::MissWithNothing);
+        stats.misses += made + self.get(Event::MissWithNothing) + self.get(Event::Enlarged);
+        stats.regrown += self.get(Event::Regrown);
         stats.refusals += refusals;
         stats.in_use = (stats.in_use).wrapping_add(made.wrapping_sub(refusals) as usize);
     }

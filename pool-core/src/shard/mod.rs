@@ -117,12 +117,15 @@ impl<T> Shard<T> {
         credit.map(|credit| ledger.release(credit)).is_some()
     }
 
-    /// Frees the credit that the private slot keeps. Only the owner calls it, or whoever retires the shard.
-    fn reclaim_private(&self, ledger: &Ledger) {
-        if let Some(credit @ 1..) = self.private.tag().credit() {
-            self.private.set_credit(0);
-            ledger.release(credit);
-        }
+    /// Frees the credit that the private slot keeps. Returns whether there was any. Only the owner
+    /// calls it, or whoever retires the shard.
+    fn reclaim_private(&self, ledger: &Ledger) -> bool {
+        let Some(credit @ 1..) = self.private.tag().credit() else {
+            return false;
+        };
+        self.private.set_credit(0);
+        ledger.release(credit);
+        true
     }
 
     /// Whether thieves will find nothing here, not even credit, for as long as the window stays closed.

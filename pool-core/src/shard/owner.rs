@@ -35,22 +35,24 @@ impl<'a, T> Owner<'a, T> {
         Self { shard, window }
     }
 
-    /// Moves the object in the private slot, or else the newest in the window, to `out`. Returns
-    /// whether there was one.
+    /// Moves the object in the private slot, or else the newest in the window, to `out`, and counts a
+    /// hit. It leaves an object that weighs less than `least`. Returns whether it took one.
     #[inline(always)]
-    pub(crate) fn get(&mut self, out: &mut MaybeUninit<T>) -> bool {
+    pub(crate) fn get(&mut self, out: &mut MaybeUninit<T>, least: Weight) -> bool {
         let shard = self.shard;
         // SAFETY: only owners touch the private slot.
-        if let Some(claim) = unsafe { shard.private.try_claim() } {
+        if let Some(claim) = unsafe { shard.private.try_claim_heavy(least) } {
             shard.counts.add_alone(Event::OwnHit);
             claim.lend(out);
             return true;
         }
         rarely();
-        self.window.pop().is_some_and(
-            #[inline(always)]
-            |claim| hit(shard, claim, out),
-        )
+        let Some(claim) = self.window.pop(least) else {
+            return false;
+        };
+        shard.credit.earn(claim.weight);
+        claim.take_into(out);
+        true
     }
 
     /// Moves `value` to the private slot, or else to the window. The private slot is paid for with
@@ -81,42 +83,43 @@ impl<'a, T> Owner<'a, T> {
         }
     }
 
-    /// Any event but a steal ends a run of steals.
+    /// A get that finds nothing in the primary ends a run of steals.
     #[inline]
     pub(crate) fn count(&self, event: Event) {
         self.shard.counts.add_alone(event);
-        if event != Event::Steal {
+        if !matches!(event, Event::Steal | Event::OwnHit) {
             self.shard.run.set(0);
         }
     }
 }
 
-#[inline(always)]
-fn hit<T>(shard: &Shard<T>, claim: Claim<'_, T>, out: &mut MaybeUninit<T>) -> bool {
-    shard.credit.earn(claim.weight);
-    claim.take_into(out);
-    true
-}
-
 /// The cold steps. Those that push to the chain or pop for a get also reset the window and the
 /// balance, so that the next inlined steps can succeed.
 impl<T> Owner<'_, T> {
-    /// Moves any object of the shard to `out`. Returns whether there was one.
+    /// Moves any object of the shard to `out`, and returns its weight. It counts no hit.
     #[inline(always)]
     pub(crate) fn get_cold<S: Scheduler>(
         mut self,
         ledger: &Ledger,
         out: &mut MaybeUninit<T>,
-    ) -> bool {
-        if self.get(out) {
-            return true;
+    ) -> Option<Weight> {
+        let shard = self.shard;
+        // SAFETY: only owners touch the private slot.
+        if let Some(claim) = unsafe { shard.private.try_claim() } {
+            let weight = claim.weight;
+            claim.lend(out);
+            return Some(weight);
+        }
+        if let Some(claim) = self.window.pop(1) {
+            shard.credit.add(claim.weight);
+            return Some(claim.take_into(out));
         }
         // SAFETY: we are the owner.
-        if (self.shard.shelf()).is_some_and(|shelf| unsafe { shelf.lend(out) }) {
-            self.count(Event::OwnHit);
-            return true;
+        let shelved = shard.shelf().and_then(|shelf| unsafe { shelf.lend(out) });
+        if shelved.is_some() || shard.window.chain.looks_empty() {
+            return shelved;
         }
-        !self.shard.window.chain.looks_empty() && self.pop::<S>(ledger, out)
+        self.pop::<S>(ledger, out)
     }
 
     /// Moves `value` to the shelf, if the limit leaves this shard no allowance for it. It leaves `value`
@@ -150,15 +153,13 @@ impl<T> Owner<'_, T> {
         Ok(())
     }
 
-    /// Moves the newest object of the chain to `out`, by an exchange. Returns whether there was one.
+    /// Moves the newest object of the chain to `out`, by an exchange, and returns its weight.
     #[inline(never)]
-    fn pop<S: Scheduler>(mut self, ledger: &Ledger, out: &mut MaybeUninit<T>) -> bool {
+    fn pop<S: Scheduler>(mut self, ledger: &Ledger, out: &mut MaybeUninit<T>) -> Option<Weight> {
         let shard = self.shard;
-        let Some((claim, calm)) = self.window.pop_shared() else {
-            return false;
-        };
-        let weight = claim.weight;
-        hit(shard, claim, out);
+        let (claim, calm) = self.window.pop_shared()?;
+        let weight = claim.take_into(out);
+        shard.credit.add(weight);
         if !calm {
             shard.calm.start_over();
         }
@@ -170,13 +171,22 @@ impl<T> Owner<'_, T> {
         if shard.credit.trim(ledger, cap, weight) {
             shard.credit.count_trip(ledger, weight);
         }
-        true
+        Some(weight)
     }
 
-    /// Claims the object on the shelf or the newest of the chain, and leaves its credit to the caller.
-    pub(crate) fn claim_newest(&mut self) -> Option<Claim<'_, T>> {
-        let shelved = self.shard.shelf().and_then(|shelf| shelf.steal()?.next());
-        shelved.or_else(|| Some(self.window.pop_shared()?.0))
+    /// Frees the balance, and the credit that the private slot keeps. Returns whether there was any.
+    pub(crate) fn free_credit(&mut self, ledger: &Ledger) -> bool {
+        self.shard.reclaim_private(ledger) | self.shard.credit.trim(ledger, 0, 0)
+    }
+
+    /// Claims the oldest object of the chain, or else the one on the shelf or in the private slot. It
+    /// leaves the credit to the caller.
+    pub(crate) fn claim_oldest(&mut self) -> Option<Claim<'_, T>> {
+        let shard = self.shard;
+        (self.window.claim_oldest())
+            .or_else(|| shard.shelf()?.steal()?.next())
+            // SAFETY: only owners touch the private slot.
+            .or_else(|| unsafe { shard.private.try_claim() })
     }
 
     /// Moves `value` to the head of the chain. It leaves `value` if the pool is full.

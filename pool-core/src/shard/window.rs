@@ -257,12 +257,22 @@ impl<T> Producer<'_, T> {
         is_open.then(|| unsafe { self.chain.known_room(top, 1) })
     }
 
-    /// Claims the newest object, if the window has it.
+    /// Claims the newest object, if the window has it and it weighs at least `least`.
     #[inline(always)]
-    pub(super) fn pop(&mut self) -> Option<Claim<'_, T>> {
+    pub(super) fn pop(&mut self, least: Weight) -> Option<Claim<'_, T>> {
         let top = self.chain.top();
+        // SAFETY: it is called only if `top` is above `low`, so the slot below it is in the ring.
+        let is_enough = || least == 1 || unsafe { &*top.wrapping_sub(1) }.holds(least);
+        let is_ours = top > self.window.low.load(Relaxed) && is_enough();
         // SAFETY: each slot from `low` up to `top` holds an object, and the proof keeps thieves away.
-        (top > self.window.low.load(Relaxed)).then(|| unsafe { self.chain.pop_unchecked(top) })
+        is_ours.then(|| unsafe { self.chain.pop_unchecked(top) })
+    }
+
+    /// Claims the oldest object, as a thief would. The owner needs no handshake with itself.
+    pub(super) fn claim_oldest(&mut self) -> Option<Claim<'_, T>> {
+        self.window.low.store(out_of_reach(), Relaxed);
+        // SAFETY: only the owner pops, and `low` now allows no pop until a cold step sets it again.
+        unsafe { self.window.chain.steal(1, || Some(0)) }?.next()
     }
 
     /// Claims the newest object by an exchange, and says whether no thief has come since the last one.

@@ -204,6 +204,10 @@ impl<T> Generation<T> {
         claim?.next()
     }
 
+    pub(super) fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+
     /// Hands the shards' credit and counts to the ledger, unless that is done.
     ///
     /// # Safety

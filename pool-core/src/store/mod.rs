@@ -136,17 +136,15 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         iter::successors(first.flatten(), move |cell| follow(&cell.older))
     }
 
-    /// Moves an object that has been idle since before the last collect to `out`, and frees its credit.
-    /// Returns whether there was one.
+    /// Moves an object that has been idle since before the last collect to `out`, frees its credit,
+    /// and returns its weight.
     #[inline(always)]
-    pub(crate) fn salvage(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> bool {
+    pub(crate) fn salvage(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> Option<Weight> {
         let may_have_any =
             self.min_idle > 0 || self.victim(pin).is_some_and(|it| !it.is_exhausted());
-        may_have_any
-            && self
-                .search_older(pin, out)
-                .map(|it| self.ledger.release(it))
-                .is_some()
+        let weight = may_have_any.then(|| self.search_older(pin, out))??;
+        self.ledger.release(weight);
+        Some(weight)
     }
 
     #[inline(never)]
@@ -183,13 +181,21 @@ impl<T: Send + 'static, S: Scheduler> Store<T, S> {
         }
     }
 
-    /// Frees the credit of one shelf whose object is in use. Returns whether it found any.
+    /// Frees some credit that no object has, if it can. Returns whether a put is worth another try.
     pub(crate) fn reclaim(&self, pin: Pin<'_>) -> bool {
-        let in_primary = |primary: &Generation<T>| primary.search.reclaim(&self.ledger);
-        // A victim keeps its shelves' credit until the next put to this store retires it. Size
+        if let Some(primary) = self.primary(pin) {
+            // SAFETY: it is the pinned processor's shard in the primary.
+            let own = self.shard(pin).map(|shard| unsafe { Owner::new(shard) });
+            return own.is_some_and(|mut own| own.free_credit(&self.ledger))
+                // SAFETY: the store's shards are those of the processors of `S`.
+                || unsafe { primary.search.reclaim::<S>(pin, &self.ledger) };
+        }
+        // A victim keeps its shards' credit until the next put to this store retires it. Size
         // classes share one limit, so another class may need that credit sooner.
-        let in_victim = |victim: &Generation<T>| victim.shards().any(|it| it.reclaim(&self.ledger));
-        (self.primary(pin)).map_or_else(|| self.victim(pin).is_some_and(in_victim), in_primary)
+        let victim = self.victim(pin).filter(|victim| !victim.is_retired());
+        let locked = victim.and_then(|victim| Some((victim, self.members.try_lock()?)));
+        // SAFETY: a rotation came after its use as the primary, and we hold the lock.
+        (locked.map(|(victim, _list)| unsafe { victim.retire(&self.ledger) })).is_some()
     }
 
     /// The number of objects: exact at rest, an estimate in use.

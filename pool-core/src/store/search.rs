@@ -17,6 +17,10 @@ use crate::shard::Shard;
 use crate::shard::ledger::Ledger;
 use crate::shard::patience::Patience;
 
+/// A put to a full pool stops looking for room once it has seen this many late shards that hold
+/// objects. The next gets will find those. A limit of fewer objects is therefore exact.
+const ENOUGH_STOCKED: u32 = 8;
+
 /// A link in a list of shards. Each change is a release, and each link is followed with an acquire.
 type Link<T> = AtomicPtr<Shard<T>>;
 
@@ -143,10 +147,16 @@ impl<T> Search<T> {
             }
             in_vain += u32::from(Some(shard.id) != skip);
         }
-        if in_vain > 0 && self.in_vain.runs_out(in_vain) {
+        self.count_in_vain(in_vain, sweep);
+        loot
+    }
+
+    /// Counts `visits` to empty late shards. If a sweep is due, it calls `sweep` under the lock.
+    #[inline(always)]
+    fn count_in_vain(&self, visits: u32, sweep: impl FnOnce()) {
+        if visits > 0 && self.in_vain.runs_out(visits) {
             self.sweeping.try_lock().inspect(|_| sweep());
         }
-        loot
     }
 
     /// Claims up to `most` objects from another processor's shard, in the primary generation.
@@ -185,8 +195,31 @@ impl<T> Search<T> {
     }
 
     /// Frees the credit of one shelf whose object is in use. Returns whether it found any.
-    pub(super) fn reclaim(&self, ledger: &Ledger) -> bool {
-        (self.shards(&self.early).chain(self.late_shards())).any(|it| it.reclaim(ledger))
+    ///
+    /// It gives up after [`ENOUGH_STOCKED`] late shards that hold objects, and sweeps the empty ones
+    /// as a thief does. So its cost does not grow with the threads that have gone idle.
+    ///
+    /// # Safety
+    ///
+    /// As for [`steal`](Self::steal).
+    pub(super) unsafe fn reclaim<S: Scheduler>(&self, pin: Pin<'_>, ledger: &Ledger) -> bool {
+        if self.shards(&self.early).any(|shard| shard.reclaim(ledger)) {
+            return true;
+        }
+        let (mut is_found, mut stocked, mut in_vain) = (false, 0, 0);
+        for shard in self.late_shards() {
+            is_found = shard.reclaim(ledger);
+            if is_found || stocked == ENOUGH_STOCKED {
+                break;
+            }
+            match shard.looks_empty() {
+                true => in_vain += u32::from(shard.id != pin.id()),
+                false => stocked += 1,
+            }
+        }
+        // SAFETY: the caller's promise, and `count_in_vain` holds the lock.
+        self.count_in_vain(in_vain, || unsafe { self.sweep::<S>(pin, ledger) });
+        is_found
     }
 
     /// One handshake with the owners of all the empty late shards, after which they are unlisted.

@@ -3,11 +3,10 @@
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::{fmt, io, mem};
+use std::{fmt, io};
 
 use super::classes::Origin;
 use super::{BufferPool, VecPool};
-use crate::base::own::Own;
 use crate::base::scheduler::Scheduler;
 
 /// A `Vec<u8>` that goes back to its pool when dropped. See [`BufferPool::lease`].
@@ -54,12 +53,13 @@ macro_rules! lease {
 
             /// Keeps the buffer instead of giving it back. The pool's `put` takes it later.
             ///
-            /// If this lease was served with a grown buffer, its surplus capacity counts against the
-            /// pool's eighth of the limit for good, as the pool cannot know when it is freed. The same
-            /// goes for such a buffer that is taken, shrunk or replaced by a smaller one through `&mut Vec`.
+            /// The result has the lease's elements, and at least the capacity that the lease first asked
+            /// for, unless you have shrunk it. Its address and its spare capacity may differ: a buffer
+            /// that an earlier lease grew stays with the pool if the elements need under half of it.
             #[must_use]
             pub fn detach(mut lease: Self) -> Vec<$element> {
-                mem::take(&mut *lease.buffer)
+                let Self { buffer, origin, pool } = &mut lease;
+                pool.classes.detach(buffer, *origin)
             }
 
             /// As [`Vec::reserve`], but a larger buffer comes from the pool, and the old one goes back.
@@ -85,7 +85,8 @@ macro_rules! lease {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the buffer is never used again.
-                self.pool.classes.put(unsafe { Own::new(&mut self.buffer) }, self.origin);
+                let buffer = unsafe { ManuallyDrop::take(&mut self.buffer) };
+                self.pool.classes.put(buffer, self.origin);
             }
         }
 

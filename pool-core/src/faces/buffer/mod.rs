@@ -1,5 +1,6 @@
 //! Buffers in size classes, under one byte limit.
 
+mod bins;
 mod classes;
 mod lease;
 mod memory;
@@ -9,22 +10,30 @@ mod vec_pool;
 use std::sync::Arc;
 use std::{error, fmt, io};
 
-use crate::base::own::Own;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
-use classes::{Classes, Origin, Purpose};
+use classes::{Classes, Origin};
 pub use lease::{BufferLease, OwnedBufferLease, OwnedVecLease, VecLease};
 pub use vec_pool::VecPool;
 
 /// A pool of byte buffers, asked for by minimum capacity.
 ///
-/// A request is rounded up to a *class*: a power of two from 64 bytes to 4 KiB, and above that a size
-/// within a quarter of the request, up to 1 GiB. It gets a buffer of that class. A lease that grows
-/// through its own methods (`Write`, `BufMut`, `reserve` and `extend_from_slice`) swaps its buffer for
-/// one of a larger class, and gives the old one back. A buffer that grew through `&mut Vec` serves its
-/// old class again when that has no other. Such leases together hold at most an eighth of the limit more
-/// than their classes. Beyond that, and after each collect, the buffer is first cut back to its class.
-/// Growth is pooled only up to a sixteenth of the limit, unless a lease has asked for that size outright.
+/// A lease is empty, has at least the capacity asked for, and may grow. The idle buffers together never
+/// exceed the pool's limit, and they expire as a [`Pool`](crate::Pool)'s objects do. Do not rely on a
+/// buffer's exact capacity, nor on which buffers a full pool keeps.
+///
+/// # Current behaviour
+///
+/// Buffers are kept in *classes*, one for each doubling of size up to 1 GiB. A lease gets a buffer of its
+/// class, enlarged if need be. If it grows through its own methods (`Write`, `BufMut`, `reserve` and
+/// `extend_from_slice`), it swaps its buffer for a larger cached one. A buffer that grew through
+/// `&mut Vec` serves its old class when that has no other, so a small request may get a large buffer.
+/// Such leases together hold at most half the limit more than their classes.
+///
+/// A full pool drops the buffer that comes back. If that size then misses, buffers that have lain unused
+/// since make room for it.
+///
+/// # Secrets
 ///
 /// Safe code never sees what a buffer held. To have the bytes erased, see [`wiping`](Self::wiping).
 ///
@@ -54,9 +63,8 @@ impl<S: Scheduler> BufferPool<S> {
     /// An empty pool that caches at most `max_idle_bytes` of capacity, as
     /// [`Policy::max_idle_bytes`](crate::Policy::max_idle_bytes) does. Zero turns pooling off.
     ///
-    /// A request is pooled only if its class is within the limit. A class that finds the pool full for
-    /// the second time takes room from the fullest class, if that would still hold at least as much.
-    /// Otherwise its buffers are dropped, and it tries again once those come to a 64th of the limit.
+    /// Twice the capacity that leases hold at their peak is usually enough. A buffer that is larger than
+    /// the limit is never cached.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
@@ -76,7 +84,8 @@ impl<S: Scheduler> BufferPool<S> {
     /// cannot remove. That covers one which it then refuses, and one which a lease swaps as it grows.
     ///
     /// It cannot reach a buffer that is detached or replaced, or the block that a `Vec` frees when it grows
-    /// or shrinks by itself, as in `push`, `resize` or `shrink_to`. So call [`reserve`](BufferLease::reserve) first.
+    /// or shrinks by itself, as in `push`, `resize`, `shrink_to` or `read_to_end(&mut lease)`. So call
+    /// [`reserve`](BufferLease::reserve) first, or read with [`io::copy`].
     ///
     /// # Examples
     ///
@@ -95,7 +104,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// For a pool inside a library. See [`Policy::passive`](crate::Policy::passive).
     #[must_use]
     pub const fn passive(mut self) -> Self {
-        self.classes.is_passive = true;
+        self.classes.bins.options.is_passive = true;
         self
     }
 
@@ -109,7 +118,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// If that much cannot be allocated.
     #[inline(always)]
     pub fn lease(&self, min_capacity: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, Purpose::Lease)?;
+        let leased = self.classes.get(min_capacity, false)?;
         Ok(BufferLease::new(leased, self))
     }
 
@@ -121,7 +130,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// If that much cannot be allocated.
     #[inline]
     pub fn lease_zeroed(&self, len: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        let mut lease = BufferLease::new(self.classes.get(len, Purpose::Zeros)?, self);
+        let mut lease = BufferLease::new(self.classes.get(len, true)?, self);
         lease.resize(len, 0);
         Ok(lease)
     }
@@ -137,13 +146,13 @@ impl<S: Scheduler> BufferPool<S> {
         self: &Arc<Self>,
         min_capacity: usize,
     ) -> Result<OwnedBufferLease<S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, Purpose::Lease)?;
+        let leased = self.classes.get(min_capacity, false)?;
         Ok(OwnedBufferLease::new(leased, Arc::clone(self)))
     }
 
     /// Caches a buffer that was [detached](BufferLease::detach) or made elsewhere, in the class of its
-    /// capacity. It is dropped if there is no room, or if nobody has leased that size and the pool has
-    /// 512 KiB of such buffers already.
+    /// capacity. The pool may drop it instead: at present, if there is no room, or if nobody has leased
+    /// that size and the pool has 512 KiB of such buffers already.
     ///
     /// The pool cannot tell what size it was leased at, so the next lease gains nothing if it has grown.
     /// Keep a buffer that grows in its lease if you can.
@@ -161,7 +170,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// ```
     #[inline]
     pub fn put(&self, buffer: Vec<u8>) {
-        Own::with(buffer, |buffer| self.classes.put(buffer, Origin::FOREIGN));
+        self.classes.put(buffer, Origin::FOREIGN);
     }
 
     /// Frees every cached buffer, as [`Pool::clear`](crate::Pool::clear) does.
@@ -169,13 +178,13 @@ impl<S: Scheduler> BufferPool<S> {
     where
         S: Exclusive,
     {
-        self.classes.clear();
+        self.classes.bins.clear();
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.classes.stats()
+        self.classes.bins.stats()
     }
 }
 

@@ -5,9 +5,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::CapacityError;
-use super::classes::{Classes, Origin, Purpose};
+use super::classes::{Classes, Origin};
 use super::lease::{OwnedVecLease, VecLease};
-use crate::base::own::Own;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
 
@@ -54,7 +53,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// For a pool inside a library. See [`Policy::passive`](crate::Policy::passive).
     #[must_use]
     pub const fn passive(mut self) -> Self {
-        self.classes.is_passive = true;
+        self.classes.bins.options.is_passive = true;
         self
     }
 
@@ -65,7 +64,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// If that much cannot be allocated, or its size in bytes overflows.
     #[inline(always)]
     pub fn lease(&self, min_capacity: usize) -> Result<VecLease<'_, T, S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, Purpose::Lease)?;
+        let leased = self.classes.get(min_capacity, false)?;
         Ok(VecLease::new(leased, self))
     }
 
@@ -80,7 +79,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
         self: &Arc<Self>,
         min_capacity: usize,
     ) -> Result<OwnedVecLease<T, S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, Purpose::Lease)?;
+        let leased = self.classes.get(min_capacity, false)?;
         Ok(OwnedVecLease::new(leased, Arc::clone(self)))
     }
 
@@ -88,7 +87,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// [`BufferPool::put`](crate::BufferPool::put) does.
     #[inline]
     pub fn put(&self, vector: Vec<T>) {
-        Own::with(vector, |vector| self.classes.put(vector, Origin::FOREIGN));
+        self.classes.put(vector, Origin::FOREIGN);
     }
 
     /// Frees every cached vector, as [`Pool::clear`](crate::Pool::clear) does.
@@ -96,13 +95,13 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     where
         S: Exclusive,
     {
-        self.classes.clear();
+        self.classes.bins.clear();
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.classes.stats()
+        self.classes.bins.stats()
     }
 }
 

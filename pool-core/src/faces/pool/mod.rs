@@ -13,8 +13,7 @@ use std::sync::Arc;
 use crate::base::own::{Own, fill_by_call, filled};
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
-use crate::cache::Cache;
-use crate::cache::Entry;
+use crate::cache::{Cache, Entry, Wanted};
 use crate::shard::ledger::Event;
 use crate::store::handle::Taken;
 pub use builder::Builder;
@@ -147,7 +146,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     /// Fills `out`.
     #[inline(always)]
     fn get_into(&self, out: &mut MaybeUninit<T>) {
-        if !self.rules.cache.get(out) {
+        if !self.rules.cache.get(out, 1) {
             fill_by_call(out, |out| self.get_cold(out));
         }
     }
@@ -156,10 +155,8 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     #[cold]
     #[inline(never)]
     fn get_cold(&self, out: &mut MaybeUninit<T>) {
-        let hit = self
-            .rules
-            .cache
-            .get_cold(&self.rules, out, Some(Event::Miss));
+        let miss = Some(Event::Miss);
+        let hit = (self.rules.cache).get_cold(&self.rules, out, Wanted { least: 1, miss });
         if hit.is_none() {
             out.write(self.construct());
         }
@@ -258,7 +255,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         unsafe {
             filled(
                 #[inline(always)]
-                |out| self.rules.cache.get(out) || fill_by_call(out, cold),
+                |out| self.rules.cache.get(out, 1) || fill_by_call(out, cold),
             )
         }
     }
@@ -266,7 +263,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     #[inline(never)]
     fn try_get_cold(&self, out: &mut MaybeUninit<T>) -> bool {
         let miss = Some(Event::MissWithNothing);
-        self.rules.cache.get_cold(&self.rules, out, miss).is_some()
+        let wanted = Wanted { least: 1, miss };
+        (self.rules.cache.get_cold(&self.rules, out, wanted)).is_some()
     }
 
     /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with
