@@ -157,14 +157,19 @@ fn the_order_within_a_batch_does_not_hide_growth() {
 }
 
 #[test]
-fn rare_growth_to_any_size_pins_little() {
+fn growth_through_the_lease_keeps_about_twice_its_last_size() {
     let _pin = proc_pin();
     let pool = BufferPool::new(64 * MIB);
-    for round in 0..200 {
-        let mut leases = [(); 100].map(|()| pool.lease(4096).unwrap());
-        leases[0].reserve(100_000 << (round % 9));
+    for _ in 0..3 {
+        let mut lease = pool.lease(4096).unwrap();
+        while lease.capacity() < 16 * MIB {
+            let more = lease.capacity() + 1;
+            lease.reserve(more);
+        }
     }
-    assert!(pool.stats().idle_bytes < 8 * MIB, "{:?}", pool.stats());
+    let stats = pool.stats();
+    assert_eq!((stats.misses, stats.regrown), (13, 0));
+    assert_eq!(stats.idle_bytes, 32 * MIB - 4096);
 }
 
 #[test]
@@ -215,53 +220,84 @@ fn a_buffer_of_over_half_the_limit_is_kept_beside_small_ones() {
 }
 
 #[test]
-fn nothing_is_evicted_for_a_buffer_that_is_then_refused() {
+fn a_full_pool_evicts_only_for_a_size_that_it_dropped_and_then_missed() {
     let _pin = proc_pin();
-    for (at_once, times) in [(1, 3), (3, 1)] {
+    for (at_once, times, idle) in [(3, 1, 60), (1, 2, 56 + 1)] {
+        let pool = BufferPool::new(64 * MIB).passive();
+        burst(&pool, 60, MIB);
+        (0..times).for_each(|_| burst(&pool, at_once, 8 * MIB));
+        assert_eq!(pool.stats().idle, idle);
+    }
+}
+
+#[test]
+fn two_busy_sizes_do_not_evict_each_other() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(64 * MIB);
+    for _ in 0..20 {
+        burst(&pool, 40, MIB);
+        burst(&pool, 10, 4 * MIB);
+    }
+    assert_eq!(pool.stats().misses, 40 + 10 + 19 * 4);
+}
+
+#[test]
+fn a_full_pool_that_keeps_looking_for_room_lets_unused_buffers_expire() {
+    isolated(|| {
         let pool = BufferPool::new(64 * MIB);
-        burst(&pool, 1, 64);
-        burst(&pool, 1000, 4096);
-        (0..times).for_each(|_| burst(&pool, at_once, 64 * MIB));
-        assert_eq!((pool.stats().idle, pool.stats().refusals), (1001, 3));
+        (0..2).for_each(|_| burst(&pool, 17, 4 * MIB));
+        pool.clear();
+        // These come back after the last miss of the large size, so they do not give way to it.
+        burst(&pool, 8, MIB);
+        for _ in 0..2 {
+            (0..30).for_each(|_| pool.put(Vec::with_capacity(4 * MIB)));
+            collect();
+        }
+        assert_eq!(percent_missed(&pool, || burst(&pool, 8, MIB)), 100.0);
+    });
+}
+
+#[test]
+fn only_the_limit_bounds_the_buffers_that_grew_by_themselves() {
+    let _pin = proc_pin();
+    let pool = BufferPool::new(64 * MIB);
+    let wave = || drop([(); 30].map(|()| lease_and_fill(&pool, 4096, MIB)));
+    (0..3).for_each(|_| wave());
+    let stats = pool.stats();
+    assert_eq!((stats.misses, stats.regrown), (30, 30));
+    assert_eq!(stats.idle_bytes, 30 * MIB);
+}
+
+#[test]
+fn the_surplus_is_settled_however_a_lease_ends() {
+    let ends: [fn(BufferLease<'_>); 5] = [
+        |lease| drop(BufferLease::detach(lease)),
+        |mut lease| drop(std::mem::take(&mut *lease)),
+        |mut lease| lease.shrink_to(64),
+        |mut lease| lease.reserve(5 * MIB),
+        |mut lease| lease.reserve(9 * MIB),
+    ];
+    let _pin = proc_pin();
+    for end in ends {
+        let pool = BufferPool::new(8 * MIB);
+        for _ in 0..4 {
+            pool.lease(4096).unwrap().reserve_exact(3 * MIB);
+            let lease = pool.lease(4096).unwrap();
+            assert_eq!(lease.capacity(), 3 * MIB);
+            end(lease);
+            pool.clear();
+        }
     }
 }
 
 #[test]
-fn buffers_that_grew_by_themselves_take_an_eighth_of_the_limit_and_can_be_evicted() {
+fn detach_cuts_back_a_grown_buffer_unless_its_contents_need_half() {
     let _pin = proc_pin();
-    let pool = BufferPool::new(64 * MIB);
-    burst(&pool, 1000, 4096);
-    (0..100).for_each(|_| pool.lease(4096).unwrap().reserve_exact(MIB));
-    assert_eq!(pool.stats().idle_bytes, 900 * 4096 + 8 * MIB);
-
-    // These fill the rest, and each of their classes holds less than the grown buffers do.
-    (0..8).for_each(|n| burst(&pool, (13 * MIB / 2) >> (13 + n), 1 << (13 + n)));
-    let before = pool.stats();
-    (0..10).for_each(|_| burst(&pool, 1, 3 * MIB));
-    assert_eq!(pool.stats().misses - before.misses, 2);
-}
-
-#[test]
-fn grown_buffers_that_are_swapped_out_of_their_leases_still_count() {
-    let _pin = proc_pin();
-    let (pool, mut kept) = (BufferPool::new(64 * MIB), Vec::new());
-    for _ in 0..100 {
-        let mut leases = [(); 2].map(|()| pool.lease(1024).unwrap());
-        kept.push(std::mem::replace(&mut *leases[1], Vec::with_capacity(1024)));
-        leases[0].reserve_exact(MIB);
+    for (len, capacity, idle) in [(5, 4096, 1), (9000, 9000, 1), (MIB / 2, MIB, 0)] {
+        let pool = BufferPool::new(64 * MIB);
+        pool.lease(4096).unwrap().reserve_exact(MIB);
+        let kept = BufferLease::detach(lease_and_fill(&pool, 4096, len));
+        assert_eq!((kept.capacity(), &kept), (capacity, &vec![1; len]));
+        assert_eq!((pool.stats().idle, pool.stats().in_use), (idle, 1));
     }
-    assert!(kept.iter().map(Vec::capacity).sum::<usize>() < 9 * MIB);
-}
-
-#[test]
-fn a_class_that_found_no_room_looks_again_after_a_64th_of_the_limit() {
-    let _pin = proc_pin();
-    let pool = BufferPool::new(64 * MIB);
-    // It fills the pool by itself, so there is no fuller class to take room from.
-    burst(&pool, 64 * MIB / 4096 + 2, 4096);
-    pool.clear();
-    burst(&pool, 16, 4 * MIB);
-    let before = pool.stats().misses;
-    (0..1000).for_each(|_| burst(&pool, 1, 4096));
-    assert_eq!(pool.stats().misses - before, 1 + (MIB / 4096) as u64);
 }

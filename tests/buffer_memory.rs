@@ -66,14 +66,18 @@ const WAYS_TO_GROW: [fn(&mut BufferLease<'_>); 2] =
 #[test]
 fn leases_that_stay_small_do_not_get_what_others_grew() {
     isolated(|| {
-        for grow in WAYS_TO_GROW {
+        // Growth through `&mut Vec` may add half the limit to what the classes hold.
+        for (grow, most) in WAYS_TO_GROW
+            .into_iter()
+            .zip([12 * MIB, 500 * 4096 + 32 * MIB])
+        {
             let (pool, mut staying) = (BufferPool::new(64 * MIB), VecDeque::new());
             for _ in 0..5000 {
                 grow(&mut pool.lease(4096).unwrap());
                 staying.push_back(pool.lease(4096).unwrap());
                 staying.back_mut().unwrap().extend_from_slice(b"hello");
                 staying.drain(..staying.len().saturating_sub(500));
-                assert!(staying.iter().map(|it| it.capacity()).sum::<usize>() < 12 * MIB);
+                assert!(staying.iter().map(|it| it.capacity()).sum::<usize>() <= most);
             }
         }
     });
@@ -167,6 +171,33 @@ fn a_wiping_pool_erases_what_it_keeps_refuses_or_swaps() {
                 );
             }
         }
+    });
+}
+
+#[test]
+fn a_wiping_pool_erases_what_detach_cuts_back() {
+    isolated(|| {
+        let pool = BufferPool::new(MIB).wiping();
+        pool.lease(64).unwrap().reserve_exact(5000);
+        let mut lease = pool.lease(64).unwrap();
+        lease.resize(5000, SECRET);
+        lease.truncate(10);
+        WATCHED.store(lease.as_ptr().addr(), SeqCst);
+        let kept = BufferLease::detach(lease);
+        assert_eq!((kept.capacity(), &kept[..]), (64, &[SECRET; 10][..]));
+        drop(pool);
+        assert_eq!(LEFT.load(SeqCst), 0);
+    });
+}
+
+#[test]
+fn a_buffer_that_cannot_be_enlarged_is_an_error_and_stays_cached() {
+    isolated(|| {
+        let pool = BufferPool::new(MIB);
+        drop(pool.lease(5000));
+        REFUSED.store(8192, SeqCst);
+        assert_eq!(pool.lease(8000).unwrap_err().requested, 8000);
+        assert_eq!((pool.stats().idle_bytes, pool.stats().in_use), (5120, 0));
     });
 }
 

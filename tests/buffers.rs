@@ -56,13 +56,30 @@ fn each_way_of_a_lease_to_grow_gives_the_old_buffer_back() {
 }
 
 #[test]
-fn growth_past_a_sixteenth_of_the_limit_is_kept_only_if_a_lease_asked_for_that_size() {
+fn growth_is_kept_at_any_size_within_the_limit() {
     let _pin = proc_pin();
-    for (size, is_asked, kept) in [(MIB, false, 1), (MIB + 1, false, 0), (2 * MIB, true, 1)] {
+    for (size, kept) in [(MIB, 1), (16 * MIB, 1), (16 * MIB + 1, 0)] {
         let pool = BufferPool::new(16 * MIB);
-        let _asked = is_asked.then(|| pool.lease(size));
         pool.lease(100).unwrap().reserve_exact(size);
-        assert_eq!(pool.stats().idle, kept, "{size} bytes");
+        assert_eq!((pool.stats().idle, pool.stats().regrown), (kept, 1));
+    }
+}
+
+#[test]
+fn a_buffer_that_is_too_small_is_enlarged_and_counts_as_a_miss() {
+    let _pin = proc_pin();
+    // After many uses a buffer lies in the private slot or the window, where inlined gets look.
+    for (uses, at_once) in [(1, 1), (1000, 1), (1000, 3)] {
+        let pool = BufferPool::new(64 * MIB);
+        let wave = |size| Vec::from_iter((0..at_once).map(|_| pool.lease(size).unwrap()));
+        (0..uses).for_each(|_| drop(wave(5000)));
+        let before = pool.stats();
+        assert!(wave(8000).iter().all(|it| it.capacity() >= 8000));
+        let after = pool.stats();
+        assert_eq!((after.hits, after.misses), (before.hits, 2 * at_once));
+        assert_eq!((after.idle, after.in_use), (before.idle, 0));
+        drop(wave(5000));
+        assert_eq!(pool.stats().misses, after.misses);
     }
 }
 

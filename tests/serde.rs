@@ -21,6 +21,7 @@ fn a_pools_statistics_go_by_their_field_names_and_come_back() {
         let expected = json!({
             "hits": 2, "misses": 1, "steals": 0, "victim_hits": 0,
             "refusals": 1, "expiries": 0, "idle": 1, "idle_bytes": 64, "in_use": 0,
+            "regrown": 0,
         });
         assert_eq!(to_value(pool.stats()).unwrap(), expected);
         assert_eq!(from_value::<Stats>(expected).unwrap(), pool.stats());

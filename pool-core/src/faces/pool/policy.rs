@@ -72,7 +72,7 @@ impl<T> Policy<T> {
     ///
     /// The limit is never exceeded: an expired object counts until it has been dropped. Busy threads each
     /// keep some room for their next puts, so the pool may refuse an object that would make it over three
-    /// quarters full. A limit below eight is exact.
+    /// quarters full, or sooner if dozens of threads hold leases. A limit below eight is exact.
     ///
     /// # Panics
     ///
