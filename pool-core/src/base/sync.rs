@@ -1,6 +1,7 @@
-//! The primitives and sizes of the modelled code: the real ones, or loom's and tiny ones.
+//! The primitives and sizes of the modelled code: the real ones, or those of loom or of the random
+//! schedules, with tiny sizes.
 
-#[cfg(not(all(test, ebbpool_loom)))]
+#[cfg(not(all(test, any(ebbpool_loom, ebbpool_schedules))))]
 mod imp {
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
     pub(crate) use std::thread::yield_now;
@@ -12,6 +13,8 @@ mod imp {
     pub(crate) const FIRST_PATIENCE: u32 = 256;
     /// The steals in a row after which a thief takes batches. Until then, its order is Go's.
     pub(crate) const RUN_BEFORE_BATCHES: usize = 256;
+    /// The run of a guest's visits whose extra cost is about that of setting up a shard.
+    pub(crate) const RUN_BEFORE_SHARD: usize = 256;
     /// A batch is copied twice, so its slots take at most this many bytes. Large objects get no batches.
     pub(crate) const BATCH_BYTES: usize = 2048;
     /// A shard's trips to the ledger for each doubling of its allowance.
@@ -59,6 +62,7 @@ mod imp {
     pub(crate) const FIRST_RING: usize = 4;
     pub(crate) const FIRST_PATIENCE: u32 = 1;
     pub(crate) const RUN_BEFORE_BATCHES: usize = 0;
+    pub(crate) const RUN_BEFORE_SHARD: usize = 256;
     pub(crate) const BATCH_BYTES: usize = 2 * size_of::<(AtomicUsize, UnsafeCell<usize>)>();
     pub(crate) const TRIPS_PER_RAISE: u64 = 1;
     pub(crate) const POLLS: u32 = 1;
@@ -75,7 +79,20 @@ mod imp {
     pub(crate) use {const_fn, per_thread as thread_local};
 }
 
+#[cfg(all(test, ebbpool_schedules))]
+#[path = "../tests/schedules/shim.rs"]
+mod imp;
+
 pub(crate) use imp::*;
+
+/// Atomics that the random schedules see, but loom does not. They have `const` constructors and the
+/// standard layout in every build.
+pub(crate) mod unmodelled {
+    #[cfg(all(test, ebbpool_schedules))]
+    pub(crate) use super::imp::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize};
+    #[cfg(not(all(test, ebbpool_schedules)))]
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize};
+}
 
 /// Tells the optimiser that the branch which calls it is rare.
 #[cold]

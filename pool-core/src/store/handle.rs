@@ -2,7 +2,6 @@
 
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::expiry::{GenerationCell, drop_objects};
@@ -11,6 +10,7 @@ use super::table::Shortcut;
 use super::{Settings, Store};
 use crate::base::pin::{Pin, pinned};
 use crate::base::scheduler::Scheduler;
+use crate::base::sync::unmodelled::AtomicPtr;
 use crate::base::unwind::Panics;
 use crate::shard::Shard;
 use crate::shard::ledger::Ledger;

@@ -14,7 +14,6 @@ mod table;
 use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::{iter, mem, ptr};
 
 use crate::base::pin::Pin;
@@ -24,6 +23,7 @@ use crate::base::registry::list::{Links, Member};
 use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::base::sync::UnsafeCell;
+use crate::base::sync::unmodelled::{AtomicBool, AtomicPtr};
 use crate::queue::slot::Weight;
 use crate::shard::Shard;
 use crate::shard::ledger::{Event, Ledger, Limit};

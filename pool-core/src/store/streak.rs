@@ -2,10 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::base::sync::AtomicUsize;
+use crate::base::sync::{AtomicUsize, RUN_BEFORE_SHARD};
 
-/// The run of visits whose extra cost is about that of setting up a shard.
-const RUN: usize = 256;
 /// Above every run.
 const ONE_ID: usize = 1 << 16;
 
@@ -20,7 +18,7 @@ impl Streak {
     /// same moment as another guest, or many times running. A shard of larger `T`s takes a longer run.
     #[inline]
     pub(super) fn is_busy<T>(&self, id: usize) -> bool {
-        let due = RUN * (size_of::<T>() / 64).clamp(1, ONE_ID / RUN);
+        let due = RUN_BEFORE_SHARD * (size_of::<T>() / 64).clamp(1, ONE_ID / RUN_BEFORE_SHARD);
         let (seen, first) = (self.0.load(Relaxed), id.wrapping_mul(ONE_ID));
         let run = Some(seen.wrapping_sub(first)).filter(|&run| run < due);
         let run = (run.unwrap_or(0) + 1) % due;

@@ -3,11 +3,11 @@
 //! A pool can move, so a rotation cannot reach its pointer. It *closes* the array instead, by one store.
 //! The first put of the next cycle clears the entries, and a later cold step opens the array again.
 
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{iter, ptr, slice};
 
 use crate::base::pin::Pin;
+use crate::base::sync::unmodelled::AtomicPtr;
 
 const PER_LINE: usize = 64 / size_of::<usize>();
 

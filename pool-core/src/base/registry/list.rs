@@ -3,12 +3,12 @@
 use std::cell::Cell;
 use std::iter;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::expired::Expired;
 use crate::base::pin::Pin;
 use crate::base::stats::Stats;
+use crate::base::sync::unmodelled::AtomicPtr;
 
 /// A pool's store, as the registry sees it. A pool with size classes has a store for each.
 pub(crate) trait Member: Sync {

@@ -6,13 +6,14 @@ pub(crate) mod list;
 use std::fmt;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::lock::{Guard, SpinLock};
 use super::pin::{Pin, pinned};
 use super::scheduler::Scheduler;
 use super::stats::Stats;
 use super::sync::const_fn;
+use super::sync::unmodelled::AtomicU8;
 use expired::Expired;
 use list::{Arrivals, List, Member};
 

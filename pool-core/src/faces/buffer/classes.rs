@@ -6,7 +6,6 @@
 use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::{fmt, hint, mem};
 
 use super::CapacityError;
@@ -16,6 +15,7 @@ use crate::base::own::{Own, fill_by_call};
 use crate::base::pin::pinned;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
+use crate::base::sync::unmodelled::{AtomicBool, AtomicUsize};
 use crate::base::unwind::Panics;
 use crate::cache::{Cache, Entry};
 use crate::shard::ledger::{Event, Ledger, Limit};
