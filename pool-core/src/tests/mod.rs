@@ -4,6 +4,8 @@
 mod models;
 #[cfg(not(ebbpool_loom))]
 mod parts;
+#[cfg(ebbpool_schedules)]
+pub(crate) mod schedules;
 
 use std::mem::MaybeUninit;
 
