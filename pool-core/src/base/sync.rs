@@ -89,9 +89,9 @@ pub(crate) use imp::*;
 /// standard layout in every build.
 pub(crate) mod unmodelled {
     #[cfg(all(test, ebbpool_schedules))]
-    pub(crate) use super::imp::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize};
+    pub(crate) use super::imp::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
     #[cfg(not(all(test, ebbpool_schedules)))]
-    pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize};
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
 }
 
 /// Tells the optimiser that the branch which calls it is rare.
