@@ -13,6 +13,10 @@ use crate::{Policy, Pool, Stats};
 /// The processors that get a private slot in each generation.
 const PRIVATE_SLOTS: usize = 8;
 
+/// Its alignment keeps a list of these from being counted as a [buffer](super::buffers).
+#[repr(align(8))]
+struct Held<T>(T);
+
 struct Checked<T: Object> {
     /// It is `None` only in the drop.
     pool: Option<Pool<T, World>>,
@@ -21,7 +25,7 @@ struct Checked<T: Object> {
     heaviest: usize,
     min_idle: usize,
     /// The objects that the threads hold. Any thread may put any of them.
-    held: RefCell<Vec<T>>,
+    held: RefCell<Vec<Held<T>>>,
     gets_under_way: Cell<usize>,
     hits: Cell<u64>,
     misses: Cell<u64>,
@@ -183,7 +187,7 @@ impl<T: Object> Checked<T> {
     fn drain(&self) {
         let take_all = || {
             while let Some(object) = self.take(|| self.pool().try_get()) {
-                self.held.borrow_mut().push(object);
+                self.held.borrow_mut().push(Held(object));
             }
         };
         let private = if self.min_idle > 0 { 0 } else { PRIVATE_SLOTS };
@@ -241,14 +245,14 @@ impl<T: Object> Subject for Checked<T> {
             1 => self.pool().get_or_try(|| Ok::<_, ()>(construct())).ok(),
             _ => self.pool().try_get(),
         });
-        self.held.borrow_mut().extend(object);
+        self.held.borrow_mut().extend(object.map(Held));
         preempt();
     }
 
     fn put(&self) {
         let held = self.held.borrow_mut().pop();
         match held {
-            Some(object) => self.give(object),
+            Some(Held(object)) => self.give(object),
             None if one_in(2) => self.give(construct()),
             None => self.prefill(1 + below(3)),
         }
@@ -302,7 +306,7 @@ impl<T: Object> Drop for Checked<T> {
     fn drop(&mut self) {
         during(Call::DropPool, || drop(self.pool.take()));
         assert_eq!(self.cached(), 0, "objects outlive their pool's drop");
-        for object in self.held.take() {
+        for Held(object) in self.held.take() {
             self.book(|book| book.put_begins(object.id()));
             during(Call::DropPool, || drop(object));
         }

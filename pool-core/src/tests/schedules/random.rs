@@ -14,7 +14,7 @@ pub(super) fn below(end: usize) -> usize {
     STATE.set(bits);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-    ((bits ^ (bits >> 31)) % end as u64) as usize
+    ((u128::from(bits ^ (bits >> 31)) * end as u128) >> 64) as usize
 }
 
 pub(super) fn one_in(times: usize) -> bool {

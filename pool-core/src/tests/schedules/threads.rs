@@ -89,24 +89,25 @@ pub(super) fn run_together(jobs: Vec<Job>) {
     struct Thread {
         id: usize,
         job: Option<Job>,
-        /// The turns that it still sits out.
-        stall: usize,
+        /// The turn until which it is stalled.
+        wakes: usize,
     }
 
     let thread = |(id, job)| Thread {
         id,
         job: Some(job),
-        stall: 0,
+        wakes: 0,
     };
     let mut running: Vec<_> = (1..).zip(jobs).map(thread).collect();
     let (longest_turn, stall_odds) = (pick(&[3, 10, 30, 100, 1000]), pick(&[4, 30, 300]));
-    while !running.is_empty() {
-        let chosen = below(running.len());
-        let thread = &mut running[chosen];
-        if thread.stall > 0 {
-            thread.stall -= 1;
-            continue;
+    let mut turn = 0;
+    while let Some(first_wakes) = running.iter().map(|it| it.wakes).min() {
+        turn = first_wakes.max(turn + 1);
+        let mut chosen = below(running.len());
+        while running[chosen].wakes > turn {
+            chosen = below(running.len());
         }
+        let thread = &mut running[chosen];
         CURRENT.set(thread.id);
         NEXT_JOB.set(thread.job.take());
         HAS_FINISHED.set(false);
@@ -115,7 +116,7 @@ pub(super) fn run_together(jobs: Vec<Job>) {
         if HAS_FINISHED.get() {
             running.swap_remove(chosen);
         } else if one_in(stall_odds) {
-            thread.stall = below(4 + 1000 / longest_turn);
+            thread.wakes = turn + below(4 + 1000 / longest_turn);
         }
     }
     CURRENT.set(0);
