@@ -8,13 +8,13 @@ use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::sizes::CLASSES;
 use crate::base::own::Own;
 use crate::base::pin::pinned;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
+use crate::base::sync::unmodelled::{AtomicU64, AtomicUsize};
 use crate::cache::{Cache, Entry, Wanted};
 use crate::shard::ledger::{Event, Ledger, Limit};
 use crate::store::Settings;

@@ -1,7 +1,6 @@
 //! The one implementation of both buffer pools: which bin serves a request, and which keeps a buffer.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::{fmt, mem};
 
 use super::CapacityError;
@@ -9,6 +8,7 @@ use super::bins::{BINS, Bins, Options};
 use super::memory::{allocate, clear, wipe};
 use super::sizes::{CLASSES, SMALLEST, bytes_of, class_for, rounded};
 use crate::base::scheduler::Scheduler;
+use crate::base::sync::unmodelled::{AtomicBool, AtomicUsize};
 use crate::base::unwind::Panics;
 use crate::shard::ledger::{Event, Limit};
 
