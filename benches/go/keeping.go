@@ -4,109 +4,120 @@ import (
 	"bufio"
 	"bytes"
 	"fmt"
+	"log"
 	"os"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"sync"
 )
 
-type request struct{ asked, written int }
+type request struct {
+	asked, needed, lasts int
+	detaches             bool
+}
 
-// Serves the requests on standard input, as src/bin/memory/keeping.rs does.
+type turn struct {
+	requests []request
+	collects bool
+}
+
+type lease struct {
+	buffer   *bytes.Buffer
+	end      int
+	detached bool
+}
+
+// Serves the load on standard input from a pool of bytes.Buffer, as src/buffers does in Rust.
 //
-//	go run . --keeping CONTENDER THREADS KEPT
-func keeping(threads, kept int) {
-	var requests []request
-	for input := bufio.NewReader(os.Stdin); ; {
-		var next request
-		if _, err := fmt.Fscan(input, &next.asked, &next.written); err != nil {
-			break
-		}
-		requests = append(requests, next)
-	}
-
+//	go run . --keeping THREADS WARM-UP
+//
+// It counts capacities, so that garbage is not held against Go: a buffer that grows counts for what
+// it gains, and one that is let go is freed at once. Only the heap can tell what a collect drops.
+func keeping(threads, warmUp int) {
+	turns := readTurns()
 	pool := &sync.Pool{New: func() any { return new(bytes.Buffer) }}
-	var hits, free int
-	serve := func(next request) *bytes.Buffer {
-		var buffer *bytes.Buffer
-		leasing := allocatedBy(func() {
-			buffer = pool.Get().(*bytes.Buffer)
-			buffer.Grow(next.asked)
-		})
-		writing := allocatedBy(func() {
-			for buffer.Len() < next.written {
-				buffer.Write(piece[:min(len(piece), next.written-buffer.Len())])
+	var held []lease
+	var allocated, live, peak int
+
+	grow := func(buffer *bytes.Buffer, size int) {
+		before := buffer.Cap()
+		buffer.Grow(size)
+		allocated += buffer.Cap() - before
+		live += buffer.Cap() - before
+		peak = max(peak, live)
+	}
+	serve := func(now int) {
+		for _, next := range turns[now].requests {
+			buffer := pool.Get().(*bytes.Buffer)
+			grow(buffer, next.asked)
+			for buffer.Cap() < next.needed {
+				grow(buffer, buffer.Cap()+1)
 			}
-		})
-		if leasing < next.asked {
-			hits++
-			if writing == 0 {
-				free++
-			}
+			held = append(held, lease{buffer, now + next.lasts, next.detaches})
 		}
-		return buffer
+		held = slices.DeleteFunc(held, func(it lease) bool {
+			switch {
+			case it.end > now:
+				return false
+			case it.detached:
+				live -= it.buffer.Cap()
+			default:
+				pool.Put(it.buffer)
+			}
+			return true
+		})
 	}
 
-	// A nil request tells a thread to give back all that it holds.
-	turns, done := make([]chan *request, threads), make(chan struct{})
-	for i := range turns {
-		turn := make(chan *request)
-		turns[i] = turn
+	starts, done := make([]chan int, threads), make(chan struct{})
+	for i := range starts {
+		starts[i] = make(chan int)
 		go func() {
 			runtime.LockOSThread()
-			held := make([]*bytes.Buffer, 0, kept+1)
-			for next := range turn {
-				keep := 0
-				if next != nil {
-					held, keep = append(held, serve(*next)), kept
-				}
-				for len(held) > keep {
-					held[0].Reset()
-					pool.Put(held[0])
-					copy(held, held[1:])
-					held[len(held)-1] = nil
-					held = held[:len(held)-1]
-				}
+			for now := range starts[i] {
+				serve(now)
 				done <- struct{}{}
 			}
 		}()
 	}
-	giveBack := func() {
-		for _, turn := range turns {
-			turn <- nil
-			<-done
-		}
-	}
 
-	giveBack()
+	// With one processor for one thread, no buffer is stranded in another's private slot.
+	runtime.GOMAXPROCS(min(threads, runtime.NumCPU()))
 	debug.SetGCPercent(-1)
 	before := liveAfterCollect()
-	for i := range requests {
-		turns[i%threads] <- &requests[i]
+	for now, next := range turns {
+		if now == warmUp {
+			allocated = 0
+		}
+		starts[now%threads] <- now
 		<-done
+		if next.collects {
+			live = liveAfterCollect() - before
+		}
 	}
-	giveBack()
-	idle := liveAfterCollect() - before
-	later := liveAfterCollect() - before
-	fmt.Printf("hits %d\nfree %d\nidle %d\nlater %d\n", hits, free, idle, later)
-	runtime.KeepAlive(pool)
-	runtime.KeepAlive(requests)
+	fmt.Printf("allocated %d\npeak %d\n", allocated, peak)
 }
 
-var (
-	piece  [1024]byte
-	memory runtime.MemStats
-)
-
-func allocatedBy(work func()) int {
-	runtime.ReadMemStats(&memory)
-	before := memory.TotalAlloc
-	work()
-	runtime.ReadMemStats(&memory)
-	return int(memory.TotalAlloc - before)
+func readTurns() (turns []turn) {
+	for input := bufio.NewReader(os.Stdin); ; {
+		var count int
+		var next turn
+		if _, err := fmt.Fscan(input, &count, &next.collects); err != nil {
+			return turns
+		}
+		next.requests = make([]request, count)
+		for i := range next.requests {
+			it := &next.requests[i]
+			if _, err := fmt.Fscan(input, &it.asked, &it.needed, &it.lasts, &it.detaches); err != nil {
+				log.Fatal(err)
+			}
+		}
+		turns = append(turns, next)
+	}
 }
 
 func liveAfterCollect() int {
+	var memory runtime.MemStats
 	runtime.GC()
 	runtime.ReadMemStats(&memory)
 	return int(memory.HeapAlloc)

@@ -31,8 +31,8 @@ const (
 var constructions int
 
 func main() {
-	if len(os.Args) == 5 && os.Args[1] == "--keeping" {
-		keeping(number(os.Args[3]), number(os.Args[4]))
+	if len(os.Args) == 4 && os.Args[1] == "--keeping" {
+		keeping(number(os.Args[2]), number(os.Args[3]))
 		return
 	}
 	if len(os.Args) != 6 {

@@ -12,17 +12,50 @@ pub static COUNTING: CachePadded<AtomicBool> = CachePadded::new(AtomicBool::new(
 pub static LIVE: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
-    static ALLOCATED: Cell<usize> = const { Cell::new(0) };
+    static USAGE: Cell<Usage> = const { Cell::new(Usage::NONE) };
 }
 
-/// The bytes that `work` allocates on this thread, whether or not it frees them. A block that
-/// grows counts for what it gains.
-pub fn allocated_by(work: impl FnOnce()) -> usize {
-    ALLOCATED.set(0);
+/// What some work did to the heap, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// Allocated, whether or not it was freed. A block that grows counts for what it gains.
+    pub allocated: usize,
+    /// Allocated less freed.
+    pub live: isize,
+    /// The highest that `live` has been.
+    pub peak: isize,
+}
+
+impl Usage {
+    /// The usage of doing nothing.
+    pub const NONE: Self = Self {
+        allocated: 0,
+        live: 0,
+        peak: 0,
+    };
+
+    /// The usage of this work followed by `next`.
+    pub fn then(self, next: Self) -> Self {
+        Self {
+            allocated: self.allocated + next.allocated,
+            live: self.live + next.live,
+            peak: self.peak.max(self.live + next.peak),
+        }
+    }
+}
+
+/// What `work` allocates and frees on this thread.
+pub fn usage_of(work: impl FnOnce()) -> Usage {
+    USAGE.set(Usage::NONE);
     let was_counting = COUNTING.swap(true, Relaxed);
     work();
     COUNTING.store(was_counting, Relaxed);
-    ALLOCATED.get()
+    USAGE.get()
+}
+
+/// The bytes that `work` [allocates](Usage::allocated) on this thread.
+pub fn allocated_by(work: impl FnOnce()) -> usize {
+    usage_of(work).allocated
 }
 
 /// A program that counts makes this its global allocator.
@@ -39,7 +72,11 @@ fn count(bytes: isize) {
 #[cold]
 fn add(bytes: isize) {
     LIVE.fetch_add(bytes, Relaxed);
-    ALLOCATED.set(ALLOCATED.get() + bytes.max(0) as usize);
+    USAGE.set(USAGE.get().then(Usage {
+        allocated: bytes.max(0) as usize,
+        live: bytes,
+        peak: bytes.max(0),
+    }));
 }
 
 // SAFETY: every call is passed on to `System` unchanged.

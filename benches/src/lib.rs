@@ -1,5 +1,6 @@
 //! What the benchmark programs share: taking samples, and writing them into the manual.
 
+pub mod buffers;
 pub mod chart;
 pub mod document;
 pub mod go;

@@ -20,12 +20,9 @@ fn main() -> ExitCode {
         [] => measure_all(),
         [flag, name] if flag == ebb::CHILD_FLAG => ebb::child(name),
         [flag, name] if flag == stall::CHILD_FLAG => stall::child(name),
-        [flag, who, threads, kept] if flag == keeping::CHILD_FLAG => {
-            keeping::child(who, threads, kept).map_err(io::Error::other)
-        }
-        [word] if word == "keeping" => keeping_table().map(|table| println!("{table}")),
+        [word] if word == "keeping" => publish_keeping(),
         _ => Err(io::Error::other(
-            "give no argument, or `keeping` to print only that table",
+            "give no argument, or `keeping` to rewrite only that table",
         )),
     };
     if let Err(error) = &result {
@@ -45,7 +42,7 @@ fn measure_all() -> io::Result<()> {
     publish(MEMORY, "stall", &stall::measure()?.to_string())?;
     publish(BUFFERS, "buffers", &large_then_small()?.to_string())?;
     publish(MEMORY, "wrapper", &wrapper::measure().to_string())?;
-    publish(BUFFERS, "keeping", &keeping_table()?)?;
+    publish_keeping()?;
     publish(
         MEMORY,
         "machine",
@@ -53,9 +50,9 @@ fn measure_all() -> io::Result<()> {
     )
 }
 
-fn keeping_table() -> io::Result<String> {
+fn publish_keeping() -> io::Result<()> {
     let table = keeping::measure().map_err(|error| io::Error::other(format!("{error:#}")))?;
-    Ok(table.to_string())
+    publish(BUFFERS, "keeping", &table.to_string())
 }
 
 fn publish(page: &str, section: &str, body: &str) -> io::Result<()> {
