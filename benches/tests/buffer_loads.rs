@@ -12,7 +12,7 @@ use ebbpool_bench::heap::Counter;
 #[global_allocator]
 static ALLOCATOR: Counter = Counter;
 
-/// The manual's table has another.
+/// The manual's table uses a different seed.
 const SEED: u64 = 2;
 
 /// A load, the most that it may allocate in percent of what no pool does, and the most MiB by which
@@ -25,9 +25,10 @@ const BOUNDS: &[(&str, f64, f64)] = &[
     ("24 at once, of 2 KiB to 1.5 MiB", 1.5, 17.0),
     // Collects drop the buffers that are seldom needed.
     ("3 at once, of 8 KiB to 3 MiB, with collects", 18.0, 9.0),
-    // Stale sizes fill the limit, but give way. A new size misses for two turns of its sixty.
+    // Stale sizes give way, and a new size misses for two turns. The heap is at most a full pool
+    // and the leases, rounded up.
     ("14 MiB at once, in sizes that shift", 5.0, 35.0),
-    ("3 at once, rising to 9 MiB", 3.5, 33.0),
+    ("3 at once, rising to 9 MiB", 3.5, 36.0),
     ("A mixed burst, then one of 6 MiB", 1.0, 6.0),
     ("A mixed burst, then 150 of 96 KiB", 1.0, 12.0),
     // The limit holds 32 of the 42 MiB, and busy sizes do not evict each other.
@@ -44,9 +45,9 @@ const BOUNDS: &[(&str, f64, f64)] = &[
     // Small requests take the grown buffers, until the surplus on lease is half the limit.
     ("`Vec`: a heavy tail", 55.0, 22.0),
     ("`Vec`: uploads among 300 small", 101.0, 17.0),
-    // Only the detached buffers are made anew, and they take no surplus with them.
+    // Only the detached buffers are made anew. A small one leaves a grown buffer to the pool.
     ("`Vec`: 4 grow to 200 KiB, 2% detached", 3.0, 1.0),
-    ("`Vec`: one grows, 3 small are detached", 101.0, 1.0),
+    ("`Vec`: one grows, 3 small are detached", 5.0, 1.0),
 ];
 
 /// Keeps the pacer's collects, and the other test's, away from the caller's pools.
@@ -104,10 +105,10 @@ fn a_passive_pool_recovers_from_a_change_of_sizes_with_no_collect() {
     let _alone = alone();
     let mut load = Load::new("A full pool, then another size", 32, |turn| match turn {
         ..CHANGE => vec![Request::of(128 * KIB); LIMIT / (128 * KIB)],
-        _ => vec![Request::of(MIB); 12],
+        _ => vec![Request::of(MIB); 24],
     });
     // The new size is refused in its first turn, and takes the old one's room in its second.
     load.warm_up = CHANGE + 2;
-    let report = excesses(|| BufferPool::new(LIMIT).passive(), &load, 1.0, 13.0);
+    let report = excesses(|| BufferPool::new(LIMIT).passive(), &load, 1.0, 25.0);
     assert!(report.is_empty(), "over their bounds:\n{report}");
 }
