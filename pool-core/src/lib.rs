@@ -14,11 +14,13 @@
 compile_error!("ebbpool needs 64-bit atomics, which this target lacks");
 
 #[cfg(target_has_atomic = "64")]
+mod api;
+#[cfg(target_has_atomic = "64")]
 mod base;
 #[cfg(target_has_atomic = "64")]
 mod cache;
 #[cfg(target_has_atomic = "64")]
-mod faces;
+mod limit;
 #[cfg(target_has_atomic = "64")]
 mod queue;
 #[cfg(target_has_atomic = "64")]
@@ -30,11 +32,11 @@ mod tests;
 
 #[cfg(target_has_atomic = "64")]
 pub use {
+    api::buffer::{
+        BufferLease, BufferPool, CapacityError, OwnedBufferLease, OwnedVecLease, VecLease, VecPool,
+    },
+    api::pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool},
     base::registry::{Registry, expired::Expired},
     base::scheduler::{Exclusive, Scheduler},
     base::stats::Stats,
-    faces::buffer::{
-        BufferLease, BufferPool, CapacityError, OwnedBufferLease, OwnedVecLease, VecLease, VecPool,
-    },
-    faces::pool::{Builder, Lease, NoConstructor, OwnedLease, Policy, Pool},
 };

@@ -1,26 +1,10 @@
-//! The primitives and sizes of the modelled code: the real ones, or those of loom or of the random
-//! schedules, with tiny sizes.
+//! The primitives of the modelled code: the real ones, loom's, or those of the random schedules.
 
 #[cfg(not(all(test, any(ebbpool_loom, ebbpool_schedules))))]
 mod imp {
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
     pub(crate) use std::thread::yield_now;
     pub(crate) use std::thread_local;
-
-    /// Slots in a chain's first ring.
-    pub(crate) const FIRST_RING: usize = 8;
-    /// The slow operations that come before a first handshake.
-    pub(crate) const FIRST_PATIENCE: u32 = 256;
-    /// The steals in a row after which a thief takes batches. Until then, its order is Go's.
-    pub(crate) const RUN_BEFORE_BATCHES: usize = 256;
-    /// The run of a guest's visits whose extra cost is about that of setting up a shard.
-    pub(crate) const RUN_BEFORE_SHARD: usize = 256;
-    /// A batch is copied twice, so its slots take at most this many bytes. Large objects get no batches.
-    pub(crate) const BATCH_BYTES: usize = 2048;
-    /// A shard's trips to the ledger for each doubling of its allowance.
-    pub(crate) const TRIPS_PER_RAISE: u64 = 64;
-    /// The times that a visitor looks at the owner's pin, straight after a heavy barrier.
-    pub(crate) const POLLS: u32 = 64;
 
     /// Waits a little for another thread.
     pub(crate) fn nap() {
@@ -58,14 +42,6 @@ mod imp {
     pub(crate) use loom::cell::UnsafeCell;
     pub(crate) use loom::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
     pub(crate) use loom::thread::{yield_now, yield_now as nap};
-
-    pub(crate) const FIRST_RING: usize = 4;
-    pub(crate) const FIRST_PATIENCE: u32 = 1;
-    pub(crate) const RUN_BEFORE_BATCHES: usize = 0;
-    pub(crate) const RUN_BEFORE_SHARD: usize = 256;
-    pub(crate) const BATCH_BYTES: usize = 2 * size_of::<(AtomicUsize, UnsafeCell<usize>)>();
-    pub(crate) const TRIPS_PER_RAISE: u64 = 1;
-    pub(crate) const POLLS: u32 = 1;
 
     macro_rules! const_fn {
         ($($item:tt)*) => { $($item)* };

@@ -1,162 +1,149 @@
-//! Layer 5: get and put, in Go's order. Each has an inlined step, which serves the processor's own shard
-//! and calls nothing, and a cold step, which does the whole job.
+//! Layer 6: get and put, in Go's order.
+//!
+//! Each has an *inlined step*, which serves the processor's own shard and calls nothing, and a *cold step*,
+//! which does the whole job. The inlined steps are compiled into the user's code, with the shape as a
+//! constant. All else is compiled once.
 
-mod cold;
+pub(crate) mod inlined;
+mod steps;
 
-use std::mem::MaybeUninit;
+use std::sync::Arc;
 
-use crate::base::own::Own;
-use crate::base::pin::{pinned, try_pinned};
+use crate::base::counts::Event;
+use crate::base::dyn_scheduler::Exclusively;
+use crate::base::pin::Ticket;
 use crate::base::registry::list::Member;
-use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
-use crate::base::unwind;
+use crate::base::unwind::{self, Panics};
+use crate::queue::object::{Object, Place};
 use crate::queue::slot::Weight;
-use crate::shard::ledger::Event;
-use crate::shard::owner::Owner;
-use crate::store::Settings;
+use crate::store::Store;
+use crate::store::cold_step::{ColdStep, Lack};
+use crate::store::common::Common;
 use crate::store::handle::Handle;
-use crate::store::spares::Visit;
-pub(crate) use cold::{Entry, Wanted};
+pub(crate) use steps::{Reach, Wanted};
 
-/// The part of a pool that holds objects. It allocates nothing until it is used.
-pub(crate) struct Cache<T: Send + 'static, S: Scheduler> {
-    pub(crate) handle: Handle<T, S>,
+/// The part of a pool that holds objects, once it is in use.
+#[derive(Clone, Copy)]
+pub(crate) struct Cache<'a> {
+    handle: &'a Handle,
+    /// That of `handle`.
+    pub(crate) store: &'a Store,
 }
 
-impl<T: Send + 'static, S: Scheduler> Cache<T, S> {
-    pub(crate) const fn new() -> Self {
-        let handle = Handle::new();
-        Self { handle }
+impl<'a> Cache<'a> {
+    /// `None` before its first use.
+    #[inline(always)]
+    pub(crate) fn of(handle: &'a Handle) -> Option<Self> {
+        handle.get().map(|store| Self { handle, store })
     }
 
-    /// The inlined get. Returns whether it moved an object that weighs at least `least` to `out`.
+    /// Builds it on first use, with what `common` gives.
     #[inline(always)]
-    #[must_use]
-    pub(crate) fn get(&self, out: &mut MaybeUninit<T>, least: Weight) -> bool {
-        let mut found = false;
-        try_pinned::<S>(
-            #[inline(always)]
-            |pin| {
-                if let Some(shard) = self.handle.shard(pin) {
-                    // SAFETY: it is the pinned processor's shard in the primary.
-                    found = unsafe { Owner::new(shard) }.get(out, least);
-                }
-            },
-        );
-        found
+    pub(crate) fn open(handle: &'a Handle, common: impl FnOnce() -> Arc<Common>) -> Self {
+        let store = handle.get().unwrap_or_else(|| handle.init(common()));
+        Self { handle, store }
     }
 
-    /// The inlined put. It hands `value` back unless the room and the credit are at hand.
     #[inline(always)]
-    #[must_use]
-    pub(crate) fn put<'v>(
-        &self,
-        value: Own<'v, T>,
-        weight: Weight,
-        is_limited: bool,
-    ) -> Option<Own<'v, T>> {
-        let mut left = Some(value);
-        try_pinned::<S>(
-            #[inline(always)]
-            |pin| {
-                if let Some(shard) = self.handle.shard(pin) {
-                    // SAFETY: it is the pinned processor's shard in the primary.
-                    unsafe { Owner::new(shard) }.put(&mut left, weight, is_limited);
-                }
-            },
-        );
-        left
+    fn pinned<R>(self, f: impl FnOnce(Ticket<'_>) -> R) -> R {
+        self.store.scheduler().pinned(f)
+    }
+
+    /// Calls `attempt` in one pin after another, until it lacks no part.
+    #[inline(always)]
+    fn cold_step<R>(
+        self,
+        mut attempt: impl FnMut(&mut ColdStep<'a>, Ticket<'_>) -> Result<R, Lack>,
+    ) -> R {
+        // SAFETY: the store is that of the handle.
+        let mut step = unsafe { ColdStep::new(self.handle, self.store) };
+        loop {
+            match self.pinned(|ticket| attempt(&mut step, ticket)) {
+                Ok(result) => return result,
+                Err(lack) => step.supply(lack),
+            }
+        }
     }
 
     /// The cold get. Returns the event that it counts, if it moved an object to `out`.
     #[inline(always)]
     #[must_use]
-    pub(crate) fn get_cold(
-        &self,
-        settings: &impl Settings,
-        out: &mut MaybeUninit<T>,
-        wanted: Wanted,
-    ) -> Option<Event> {
-        let mut visit = Visit::new(&self.handle, settings);
-        loop {
-            match pinned::<S, _>(
-                #[inline(always)]
-                |pin| visit.get(pin, out, wanted),
-            ) {
-                Ok(hit) => return hit,
-                Err(lack) => visit.supply(lack),
-            }
-        }
+    pub(crate) fn get(self, out: Place<'_>, wanted: Wanted) -> Option<Event> {
+        self.cold_step(|step, ticket| step.get(ticket, out, wanted))
     }
 
-    /// The cold put. It hands `value` back if the limit has no room for it, or pooling is off.
+    /// The cold put. It leaves `value` if the limit has no room for it, or pooling is off.
     #[inline(always)]
-    #[must_use]
-    pub(crate) fn put_cold<'v>(
-        &self,
-        settings: &impl Settings,
-        value: Own<'v, T>,
-        weight: Weight,
-        entry: Entry,
-    ) -> Option<Own<'v, T>> {
-        let (mut visit, mut left) = (Visit::new(&self.handle, settings), Some(value));
-        let limit = visit.store.ledger.limit.credit();
-        if limit.is_some_and(|limit| weight > limit) || !visit.store.members.is_pooling() {
-            return left;
+    pub(crate) fn put(self, value: &mut Option<Object<'_>>, weight: Weight, reach: Reach) {
+        let limit = self.store.common.ledger.limit.credit();
+        if limit.is_some_and(|limit| weight > limit) || !self.store.members.is_pooling() {
+            return;
         }
         loop {
-            match pinned::<S, _>(
-                #[inline(always)]
-                |pin| visit.put(pin, &mut left, weight, entry),
-            ) {
-                Ok(()) if left.is_some() && self.reclaim() => {}
-                Ok(()) => break,
-                Err(lack) => visit.supply(lack),
+            self.cold_step(|step, ticket| step.put(ticket, value, weight, reach));
+            if value.is_none() || !self.reclaim() {
+                return;
             }
         }
-        // It calls the scheduler, which may panic. A value that was already being returned would leak.
-        drop(visit);
-        left
     }
 
     /// Frees some credit that no object has. Returns whether a put is worth another try.
     #[cold]
-    pub(crate) fn reclaim(&self) -> bool {
-        (self.handle.get()).is_some_and(|store| pinned::<S, _>(|pin| store.reclaim(pin)))
+    pub(crate) fn reclaim(self) -> bool {
+        self.pinned(|ticket| self.store.reclaim(ticket))
     }
 
     /// Counts an event outside a get or a put.
-    pub(crate) fn count(&self, settings: &impl Settings, event: Event) {
-        let store = self.handle.get_or_init(settings);
-        // SAFETY: it is the pinned processor's shard in the primary.
-        pinned::<S, _>(|pin| unsafe { store.count(self.handle.shard(pin), event) });
+    pub(crate) fn count(self, event: Event) {
+        self.pinned(|ticket| {
+            self.store
+                .count(self.store.own_shard(ticket).as_ref(), event)
+        });
     }
 
     /// Counts a refusal, and drops the object.
     #[cold]
-    #[inline(never)]
-    pub(crate) fn refuse(&self, settings: &impl Settings, object: Own<'_, T>) {
-        self.count(settings, Event::Refusal);
+    pub(crate) fn refuse(self, object: Object<'_>) {
+        self.count(Event::Refusal);
         unwind::guarded(|| drop(object));
     }
 
-    /// Takes one of the objects that have lain longest, and counts nothing. It also says whether the
-    /// object has been idle since before the last collect.
-    pub(crate) fn take_oldest(&self) -> Option<(T, bool)> {
-        let (store, mut object) = (self.handle.get()?, MaybeUninit::uninit());
-        let is_victim = pinned::<S, _>(|pin| cold::take_oldest(store, pin, &mut object))?;
-        // SAFETY: the object has just moved there.
-        Some((unsafe { object.assume_init() }, is_victim))
+    /// Moves one of the objects that have lain longest to `out`, and counts nothing. If there is one, it
+    /// says whether that has been idle since before the last collect.
+    pub(crate) fn take_oldest(self, out: Place<'_>) -> Option<bool> {
+        self.pinned(|ticket| steps::take_oldest(self.store, ticket, out))
     }
 
-    /// The statistics of the pool that has these caches.
-    pub(crate) fn stats<'a>(caches: impl IntoIterator<Item = &'a Self>) -> Stats {
-        let mut stores = (caches.into_iter().filter_map(|it| it.handle.get())).peekable();
-        let Some(members) = stores.peek().map(|store| store.members) else {
-            return Stats::default();
-        };
-        let stores = stores.map(|store| store as &dyn Member);
-        pinned::<S, _>(|pin| members.stats(pin, stores))
+    /// The number of objects: exact at rest, an estimate in use.
+    pub(crate) fn len(self) -> usize {
+        self.pinned(|ticket| self.store.len(ticket.pin()))
     }
+}
+
+/// Drops every object of the pool that has these handles, and then resumes the first panic of a destructor.
+///
+/// # Safety
+///
+/// `exclusively` is that of the pool's scheduler.
+pub(crate) unsafe fn clear<const N: usize>(handles: &[Handle; N], exclusively: Exclusively) {
+    if handles.iter().all(|handle| handle.get().is_none()) {
+        return;
+    }
+    let (mut taken, mut panics) = ([const { None }; N], Panics::default());
+    // SAFETY: no pin or rotation overlaps the closure.
+    exclusively(&mut || taken = handles.each_ref().map(|handle| unsafe { handle.take() }));
+    (taken.into_iter().flatten()).for_each(|taken| taken.drop_objects(&mut panics));
+    panics.resume();
+}
+
+/// The statistics of the pool that has these handles.
+pub(crate) fn stats(handles: &[Handle]) -> Stats {
+    let Some(cache) = handles.iter().find_map(Cache::of) else {
+        return Stats::default();
+    };
+    let stores = handles
+        .iter()
+        .filter_map(|it| Some(it.get()? as &dyn Member));
+    cache.pinned(|ticket| cache.store.members.stats(ticket.pin(), stores))
 }

@@ -4,31 +4,32 @@
 //! unlinked. It is freed with the chain, when no thief can be looking at it. The unlinked rings
 //! together are smaller than the newest one.
 
-use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{iter, ptr};
 
 use super::dequeue::{Dequeue, Loot, MAX_CAPACITY, Retry, Tail, Top};
-use super::slot::{Claim, Slot, Weight};
-use crate::base::own::Own;
-use crate::base::sync::{AtomicPtr, FIRST_RING};
+use super::object::Object;
+use super::shape::Shape;
+use super::slot::{Claim, Header, Slot, Weight};
+use crate::base::sync::AtomicPtr;
+use crate::base::tuning::FIRST_RING;
 
 /// One link. Each pointer to a ring is published with a release, and followed with an acquire.
 #[repr(align(64))]
-pub(crate) struct Ring<T> {
-    dequeue: Dequeue<T>,
+pub(crate) struct Ring {
+    dequeue: Dequeue,
     /// The ring's head, except while it is the newest: the chain keeps that one.
-    top: Top<T>,
+    top: Top,
     /// The newer ring. The owner sets it once, after its last push to this one.
-    next: AtomicPtr<Ring<T>>,
+    next: AtomicPtr<Ring>,
     /// The older ring. Whoever unlinks that clears it.
-    prev: AtomicPtr<Ring<T>>,
+    prev: AtomicPtr<Ring>,
 }
 
-impl<T> Ring<T> {
-    pub(crate) fn new(capacity: usize) -> Box<Self> {
+impl Ring {
+    pub(crate) fn new(shape: &'static Shape, capacity: usize) -> Box<Self> {
         Box::new(Self {
-            dequeue: Dequeue::new(capacity),
+            dequeue: Dequeue::new(shape, capacity),
             top: AtomicPtr::default(),
             next: AtomicPtr::default(),
             prev: AtomicPtr::default(),
@@ -41,43 +42,41 @@ pub(crate) struct Full(pub(crate) usize);
 
 /// `top` comes last, so that a shard can have it on another cache line than the links.
 #[repr(C)]
-pub(crate) struct Chain<T> {
+pub(crate) struct Chain {
     /// The first ring ever linked. All are freed from here.
-    first: AtomicPtr<Ring<T>>,
+    first: AtomicPtr<Ring>,
     /// The ring to steal from. Anyone moves it, forwards only.
-    oldest: AtomicPtr<Ring<T>>,
+    oldest: AtomicPtr<Ring>,
     /// The ring to push to. Only the owner uses it.
-    newest: AtomicPtr<Ring<T>>,
+    newest: AtomicPtr<Ring>,
     /// The head of the newest ring. It is null before the first ring, and while one is being added.
-    top: Top<T>,
-    _owns: PhantomData<Box<Ring<T>>>,
+    top: Top,
 }
 
-impl<T> Chain<T> {
+impl Chain {
     pub(crate) fn new() -> Self {
         Self {
             first: AtomicPtr::default(),
             oldest: AtomicPtr::default(),
             newest: AtomicPtr::default(),
             top: AtomicPtr::default(),
-            _owns: PhantomData,
         }
     }
 
     #[inline(always)]
-    fn follow(&self, link: &AtomicPtr<Ring<T>>) -> Option<&Ring<T>> {
+    fn follow(&self, link: &AtomicPtr<Ring>) -> Option<&Ring> {
         // SAFETY: a link is null or one of this chain's rings, which live as long as it does.
         unsafe { link.load(Acquire).as_ref() }
     }
 
     /// Oldest first.
-    fn rings(&self) -> impl Iterator<Item = &Ring<T>> {
+    fn rings(&self) -> impl Iterator<Item = &Ring> {
         iter::successors(self.follow(&self.oldest), |ring| self.follow(&ring.next))
     }
 
     /// The head of `ring`, for a thread that may race with [`Producer::grow`].
     #[inline]
-    fn top_of(&self, ring: &Ring<T>) -> *mut Slot<T> {
+    fn top_of(&self, ring: &Ring) -> *mut Header {
         // `grow` sets `top` to null, links the new ring, and then points `top` into it. So if `top`
         // is not null and `ring` still has no `next`, `top` belongs to `ring`. Otherwise the ring
         // has its own copy.
@@ -91,15 +90,16 @@ impl<T> Chain<T> {
     /// # Safety
     ///
     /// The use of any earlier producer must happen before this call, and none may be used again.
+    /// Each ring and object that the chain is ever given has this `shape`.
     #[inline(always)]
-    pub(crate) unsafe fn producer(&self) -> Producer<'_, T> {
-        Producer(self)
+    pub(crate) unsafe fn producer(&self, shape: &'static Shape) -> Producer<'_> {
+        Producer { chain: self, shape }
     }
 
     /// If it is `true`, a steal would find nothing. It is cheap, and does not disturb the owner.
     #[inline(always)]
     pub(crate) fn looks_empty(&self) -> bool {
-        let is_last = |ring: &Ring<T>| self.follow(&ring.next).is_none();
+        let is_last = |ring: &Ring| self.follow(&ring.next).is_none();
         (self.follow(&self.oldest)).is_none_or(|ring| is_last(ring) && ring.dequeue.looks_empty())
     }
 
@@ -114,11 +114,11 @@ impl<T> Chain<T> {
     /// Or it takes a withheld object. Or it follows a [`Producer::fail_steals`] that makes this attempt
     /// fail.
     #[inline]
-    pub(crate) unsafe fn steal(
+    pub(crate) unsafe fn claim_oldest(
         &self,
         most: usize,
         withheld: impl Fn() -> Option<usize>,
-    ) -> Option<Loot<'_, T>> {
+    ) -> Option<Loot<'_>> {
         let mut link = self.oldest.load(Acquire);
         loop {
             // SAFETY: as in `follow`.
@@ -129,7 +129,10 @@ impl<T> Chain<T> {
             let withheld = if next.is_null() { withheld()? } else { 0 };
             // SAFETY: `top` is read after `tail`. The caller vouches for the newest ring, and each pop
             // from an older one is an exchange.
-            match unsafe { ring.dequeue.steal(tail, self.top_of(ring), withheld, most) } {
+            match unsafe {
+                ring.dequeue
+                    .try_claim_tail(tail, self.top_of(ring), withheld, most)
+            } {
                 Ok(Some(loot)) => return Some(loot),
                 Ok(None) => {}
                 Err(Retry) => continue,
@@ -149,12 +152,12 @@ impl<T> Chain<T> {
     }
 
     /// Each slot that holds an object, oldest first: exact at rest, an estimate in use.
-    pub(crate) fn full_slots(&self) -> impl Iterator<Item = &Slot<T>> {
+    pub(crate) fn full_slots(&self) -> impl Iterator<Item = Slot<'_>> {
         (self.rings()).flat_map(|ring| ring.dequeue.full_slots(self.top_of(ring)))
     }
 }
 
-impl<T> Drop for Chain<T> {
+impl Drop for Chain {
     fn drop(&mut self) {
         let mut link = self.first.load(Relaxed);
         while !link.is_null() {
@@ -166,13 +169,22 @@ impl<T> Drop for Chain<T> {
 }
 
 /// The owner's end of a chain.
-pub(crate) struct Producer<'a, T>(&'a Chain<T>);
+pub(crate) struct Producer<'a> {
+    chain: &'a Chain,
+    pub(crate) shape: &'static Shape,
+}
 
-impl<T> Producer<'_, T> {
+impl Producer<'_> {
     /// The slot that the next push fills.
     #[inline(always)]
-    pub(crate) fn top(&self) -> *mut Slot<T> {
-        self.0.top.load(Relaxed)
+    pub(crate) fn top(&self) -> *mut Header {
+        self.chain.top.load(Relaxed)
+    }
+
+    /// The slot below `top`, if that is not at the start of its ring.
+    #[inline(always)]
+    pub(crate) fn slot_below(&self, top: *mut Header) -> *mut Header {
+        top.wrapping_byte_sub(self.shape.stride)
     }
 
     /// Finds between one and `most` empty slots at the head. If the newest ring is full, or has
@@ -183,9 +195,9 @@ impl<T> Producer<'_, T> {
         &mut self,
         batch: usize,
         most: usize,
-        spare: &mut Option<Box<Ring<T>>>,
-    ) -> Result<Room<'_, T>, Full> {
-        let chain = self.0;
+        spare: &mut Option<Box<Ring>>,
+    ) -> Result<Room<'_>, Full> {
+        let chain = self.chain;
         loop {
             let newest = chain.follow(&chain.newest).map(|ring| &ring.dequeue);
             let capacity = newest.map_or(0, Dequeue::capacity);
@@ -206,18 +218,23 @@ impl<T> Producer<'_, T> {
     /// `next` is [`top`](Self::top). Each of the `slots` slots from there on is empty: either
     /// [`room`](Self::room) found it so, or the owner has since popped its object.
     #[inline(always)]
-    pub(crate) unsafe fn known_room(&mut self, next: *mut Slot<T>, slots: usize) -> Room<'_, T> {
-        let (top, end) = (&self.0.top, next.wrapping_add(slots));
-        Room { top, next, end }
+    pub(crate) unsafe fn known_room(&mut self, next: *mut Header, slots: usize) -> Room<'_> {
+        let (top, shape) = (&self.chain.top, self.shape);
+        Room {
+            top,
+            next,
+            len: slots,
+            shape,
+        }
     }
 
     /// The order of the stores is what [`Chain::top_of`] relies on.
     #[cold]
-    fn grow(&mut self, ring: Box<Ring<T>>) {
-        let (chain, link) = (self.0, Box::into_raw(ring));
+    fn grow(&mut self, ring: Box<Ring>) {
+        let (chain, link) = (self.chain, Box::into_raw(ring));
         // SAFETY: the chain frees it only when it is dropped.
         let ring = unsafe { &*link };
-        ring.top.store(ring.dequeue.pointer(0), Relaxed);
+        ring.top.store(ring.dequeue.slots.pointer(0), Relaxed);
         ring.prev.store(chain.newest.load(Relaxed), Relaxed);
         if let Some(older) = chain.follow(&chain.newest) {
             older.top.store(self.top(), Release);
@@ -228,13 +245,13 @@ impl<T> Producer<'_, T> {
             chain.oldest.store(link, Release);
         }
         chain.newest.store(link, Relaxed);
-        chain.top.store(ring.dequeue.pointer(0), Release);
+        chain.top.store(ring.dequeue.slots.pointer(0), Release);
     }
 
     /// Claims the newest object, and says whether no thief has come since the last pop.
     #[inline]
-    pub(crate) fn pop(&mut self) -> Option<(Claim<'_, T>, bool)> {
-        let chain = self.0;
+    pub(crate) fn pop(&mut self) -> Option<(Claim<'_>, bool)> {
+        let chain = self.chain;
         let newest = chain.follow(&chain.newest)?;
         let (mut ring, mut top) = (newest, &chain.top);
         loop {
@@ -260,65 +277,97 @@ impl<T> Producer<'_, T> {
     ///
     /// `top` is [`top`](Self::top). The slot below it holds an object, which no thief can claim.
     #[inline(always)]
-    pub(crate) unsafe fn pop_unchecked(&mut self, top: *mut Slot<T>) -> Claim<'_, T> {
-        let newest = top.wrapping_sub(1);
-        self.0.top.store(newest, Release);
-        // SAFETY: the caller's promise.
-        unsafe { (*newest).claim() }
+    pub(crate) unsafe fn pop_unchecked(&mut self, top: *mut Header) -> Claim<'_> {
+        let newest = self.slot_below(top);
+        self.chain.top.store(newest, Release);
+        // SAFETY: the slot holds an object, which is out of thieves' reach.
+        unsafe { Slot::from_raw(newest).claim() }
     }
 
-    /// Up to `most` full slots that lie in a row just below the head, and the tail word at which that
-    /// was so.
-    pub(crate) fn below(&self, most: usize) -> Option<(&[Slot<T>], Tail)> {
-        let dequeue = &self.0.follow(&self.0.newest)?.dequeue;
+    /// Finds the objects that lie in a row just below the head, up to `most`, and that weigh at most
+    /// `budget` together. Unless they `have_sizes`, each weighs 1.
+    pub(crate) fn newest_row(&self, most: usize, budget: Weight, have_sizes: bool) -> Option<Row> {
+        let dequeue = &self.chain.follow(&self.chain.newest)?.dequeue;
         let tail = dequeue.tail();
-        Some((dequeue.below(tail, self.top(), most), tail))
+        let below = dequeue.below(tail, self.top()).take(most.min(budget));
+        let (mut count, mut weight) = (below.len(), below.len());
+        if have_sizes || dequeue.has_holes() {
+            (count, weight) = (0, 0);
+            for next in below.map_while(Slot::weight) {
+                if next > budget - weight {
+                    break;
+                }
+                (count, weight) = (count + 1, weight + next);
+            }
+        }
+        let start = self.top().wrapping_byte_sub(count * self.shape.stride);
+        Some(Row {
+            start,
+            weight,
+            tail,
+        })
     }
 
     /// Makes each steal from the newest ring that is in progress fail. Returns `false` if one has
     /// succeeded since `tail` was read.
     pub(crate) fn fail_steals(&self, tail: Tail) -> bool {
-        (self.0.follow(&self.0.newest)).is_some_and(|ring| ring.dequeue.fail_steals(tail))
+        (self.chain.follow(&self.chain.newest)).is_some_and(|ring| ring.dequeue.fail_steals(tail))
     }
 }
 
-/// Empty slots at the head of a chain. Each push is visible to thieves at once.
-pub(crate) struct Room<'a, T> {
-    top: &'a Top<T>,
-    next: *mut Slot<T>,
-    pub(crate) end: *mut Slot<T>,
+/// Objects that lie side by side, from `start` up to the head.
+pub(crate) struct Row {
+    pub(crate) start: *mut Header,
+    pub(crate) weight: Weight,
+    /// The tail word at which that was so.
+    pub(crate) tail: Tail,
 }
 
-impl<T> Room<'_, T> {
-    #[inline(always)]
+/// Empty slots at the head of a chain. Each push is visible to thieves at once.
+pub(crate) struct Room<'a> {
+    top: &'a Top,
+    next: *mut Header,
+    len: usize,
+    shape: &'static Shape,
+}
+
+impl Room<'_> {
     pub(crate) fn len(&self) -> usize {
-        (self.end.addr() - self.next.addr()) / size_of::<Slot<T>>()
+        self.len
+    }
+
+    /// The address just past its last slot.
+    pub(crate) fn end(&self) -> *mut Header {
+        self.next.wrapping_byte_add(self.len * self.shape.stride)
     }
 
     /// Pushes a copy of the bytes at `from`. Panics if the room is used up.
     ///
     /// # Safety
     ///
-    /// `from` is an object that nothing else will use or drop, if this chain's copy is ever claimed.
+    /// `from` is an object of the chain's shape. If this copy is ever claimed, nothing else uses or
+    /// drops the object.
     #[inline(always)]
-    unsafe fn push_from(&mut self, from: *const T, weight: Weight) {
-        assert!(self.next != self.end);
+    pub(crate) unsafe fn push_from(&mut self, from: *const u8, weight: Weight) {
+        assert!(self.len > 0);
         // SAFETY: the slot is empty, and the room borrows the one producer.
-        unsafe { (*self.next).fill(from, weight) };
-        self.next = self.next.wrapping_add(1);
+        unsafe { Slot::from_raw(self.next).fill(from, self.shape, weight) };
+        self.len -= 1;
+        self.next = self.next.wrapping_byte_add(self.shape.stride);
         self.top.store(self.next, Release);
     }
 
     #[inline(always)]
-    pub(crate) fn push(&mut self, value: Own<'_, T>, weight: Weight) {
+    pub(crate) fn push(&mut self, value: Object<'_>, weight: Weight) {
         // SAFETY: `value` gives its object up.
-        unsafe { self.push_from(value.into_raw(), weight) }
+        unsafe { self.push_from(value.into_raw().as_ptr(), weight) }
     }
 
+    /// Moves an object here from another chain of the same pool.
     #[inline(always)]
-    pub(crate) fn push_claim(&mut self, claim: Claim<'_, T>) {
+    pub(crate) fn push_claim(&mut self, claim: Claim<'_>) {
         // SAFETY: the claim gives its object up.
-        (claim.slot).with_object(|from| unsafe { self.push_from(from, claim.weight) });
+        unsafe { self.push_from(claim.slot.contents(), claim.weight) };
         claim.finish();
     }
 
@@ -326,12 +375,12 @@ impl<T> Room<'_, T> {
     ///
     /// # Safety
     ///
-    /// The slot's fill happens before this call, and nobody fills it again. At most one of the two
-    /// copies is ever claimed.
-    pub(crate) unsafe fn push_copy(&mut self, slot: &Slot<T>) {
+    /// The slot is of the same pool. Its fill happens before this call, and nobody fills it again. At
+    /// most one of the two copies is ever claimed.
+    pub(crate) unsafe fn push_copy(&mut self, slot: Slot<'_>) {
         if let Some(weight) = slot.weight() {
-            // SAFETY: the caller's promise.
-            slot.with_object(|from| unsafe { self.push_from(from, weight) });
+            // SAFETY: the bytes stay as they are, and only one copy is used.
+            unsafe { self.push_from(slot.contents(), weight) };
         }
     }
 }

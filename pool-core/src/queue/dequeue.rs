@@ -27,8 +27,10 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use super::slot::{Claim, Slot};
-use crate::base::sync::{AtomicPtr, AtomicU64, AtomicUsize};
+use super::shape::Shape;
+use super::slot::{Claim, Header, Slot};
+use super::slots::Slots;
+use crate::base::sync::{AtomicPtr, AtomicU32, AtomicU64};
 
 /// The most slots in a dequeue, which leaves the version 34 bits.
 pub(super) const MAX_CAPACITY: usize = 1 << 30;
@@ -39,63 +41,40 @@ const SPARE: usize = 2;
 
 /// Where a dequeue's head is kept. Only the owner stores to it, always with a release, which pairs
 /// with a thief's acquire.
-pub(crate) type Top<T> = AtomicPtr<Slot<T>>;
+pub(crate) type Top = AtomicPtr<Header>;
 
 /// A value of the tail word.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Tail(u64);
 
-pub(super) struct Dequeue<T> {
+pub(super) struct Dequeue {
     /// Anyone changes it, and only by an exchange.
     tail: AtomicU64,
-    /// The word as the owner's last pop left it. Only the owner uses it.
-    expected: AtomicU64,
+    /// The low half of the word, as the owner's last pop left it. Only the owner uses it.
+    expected: AtomicU32,
     /// The owner counts a hole when it makes one, and whoever claims it takes it off again.
-    holes: AtomicUsize,
+    holes: AtomicU32,
     /// Their number is a power of two.
-    slots: Box<[Slot<T>]>,
+    pub(super) slots: Slots,
 }
 
 /// A thief's reading was outdated, or its exchange won only a hole.
 pub(super) struct Retry;
 
-impl<T> Dequeue<T> {
-    pub(super) fn new(capacity: usize) -> Self {
+impl Dequeue {
+    pub(super) fn new(shape: &'static Shape, capacity: usize) -> Self {
         assert!(capacity.is_power_of_two() && (2 * SPARE..=MAX_CAPACITY).contains(&capacity));
         Self {
             tail: AtomicU64::new(0),
-            expected: AtomicU64::new(0),
-            holes: AtomicUsize::new(0),
-            slots: (0..capacity).map(|_| Slot::new()).collect(),
+            expected: AtomicU32::new(0),
+            holes: AtomicU32::new(0),
+            slots: Slots::new(shape, capacity as u32, 0),
         }
     }
 
     #[inline]
     pub(super) fn capacity(&self) -> usize {
         self.slots.len()
-    }
-
-    /// A value for `top`. The index may be one past the last slot.
-    #[inline]
-    pub(super) fn pointer(&self, index: usize) -> *mut Slot<T> {
-        self.slots.as_ptr().cast_mut().wrapping_add(index)
-    }
-
-    #[inline]
-    fn index(&self, top: *mut Slot<T>) -> usize {
-        debug_assert!((self.pointer(0)..=self.pointer(self.capacity())).contains(&top));
-        (top.addr() - self.slots.as_ptr().addr()) / size_of::<Slot<T>>()
-    }
-
-    #[inline]
-    fn wrap(&self, position: usize) -> usize {
-        position & (self.capacity() - 1)
-    }
-
-    #[inline]
-    fn slot(&self, position: usize) -> &Slot<T> {
-        // SAFETY: a wrapped position is below the number of slots.
-        unsafe { self.slots.get_unchecked(self.wrap(position)) }
     }
 
     #[inline]
@@ -112,8 +91,10 @@ impl<T> Dequeue<T> {
 
     /// The number of objects and holes.
     #[inline]
-    fn span(&self, tail: Tail, top: *mut Slot<T>) -> usize {
-        let span = self.wrap(self.index(top).wrapping_sub(tail.0 as usize));
+    fn span(&self, tail: Tail, top: *mut Header) -> usize {
+        let span = self
+            .slots
+            .wrap(self.slots.index(top).wrapping_sub(tail.0 as usize));
         if span > self.capacity() - SPARE {
             0
         } else {
@@ -122,14 +103,14 @@ impl<T> Dequeue<T> {
     }
 
     /// The number of objects: exact at rest, an estimate in use.
-    pub(super) fn len(&self, top: *mut Slot<T>) -> usize {
-        (self.span(self.tail(), top)).saturating_sub(self.holes.load(Relaxed))
+    pub(super) fn len(&self, top: *mut Header) -> usize {
+        (self.span(self.tail(), top)).saturating_sub(self.holes.load(Relaxed) as usize)
     }
 
     /// Whether there may be a hole between the tail and `top`. It misses none: a hole is counted
     /// before `top` moves past it, and the count drops only after the hole has been claimed.
     #[inline]
-    fn has_holes(&self) -> bool {
+    pub(super) fn has_holes(&self) -> bool {
         // Acquire pairs with the releases that take one off.
         self.holes.load(Acquire) != 0
     }
@@ -141,14 +122,14 @@ impl<T> Dequeue<T> {
         let tail = self.tail();
         // Another thief may have taken this slot since we read the tail, which would make the ring
         // look empty. That thief changed the tail word first, so reading the word again detects it.
-        self.slot(tail.0 as usize).is_empty() && !self.has_holes() && self.tail() == tail
+        self.slots.get(tail.0 as usize).is_empty() && !self.has_holes() && self.tail() == tail
     }
 
     /// Each slot that holds an object, oldest first.
-    pub(super) fn full_slots(&self, top: *mut Slot<T>) -> impl Iterator<Item = &Slot<T>> {
+    pub(super) fn full_slots(&self, top: *mut Header) -> impl Iterator<Item = Slot<'_>> {
         let tail = self.tail();
         let positions = (0..self.span(tail, top)).map(move |n| n.wrapping_add(tail.0 as usize));
-        (positions.map(|it| self.slot(it))).filter(|slot| slot.weight().is_some())
+        (positions.map(|it| self.slots.get(it))).filter(|slot| slot.weight().is_some())
     }
 
     /// Claims the oldest objects, up to `most`. It leaves the newest `withheld` alone.
@@ -158,13 +139,13 @@ impl<T> Dequeue<T> {
     /// `top` was read, with an acquire, after `tail`. Until the tail word changes, the owner takes no
     /// object without an exchange, other than the withheld ones.
     #[inline]
-    pub(super) unsafe fn steal(
+    pub(super) unsafe fn try_claim_tail(
         &self,
         tail: Tail,
-        top: *mut Slot<T>,
+        top: *mut Header,
         withheld: usize,
         most: usize,
-    ) -> Result<Option<Loot<'_, T>>, Retry> {
+    ) -> Result<Option<Loot<'_>>, Retry> {
         let wanted = self.span(tail, top).saturating_sub(withheld).min(most);
         if wanted == 0 {
             // Beside an outdated tail, a `top` that has come round the ring looks like an empty one.
@@ -173,7 +154,7 @@ impl<T> Dequeue<T> {
         // Count the objects before the exchange. Once we own the slots, the owner may bar any of
         // them, and a barred object looks like a hole.
         let next = tail.0 as usize;
-        let is_object = |&n: &usize| self.slot(next.wrapping_add(n)).weight().is_some();
+        let is_object = |&n: &usize| self.slots.get(next.wrapping_add(n)).weight().is_some();
         let left = if self.has_holes() {
             (0..wanted).take_while(is_object).count()
         } else {
@@ -192,23 +173,25 @@ impl<T> Dequeue<T> {
 }
 
 /// For the owner, whose `top` points into this dequeue.
-impl<T> Dequeue<T> {
+impl Dequeue {
     /// The number of empty slots from `top` on, up to `most`. It wraps `top` round and moves it past
     /// holes if need be, so it is zero only if the ring is full.
     #[inline(always)]
-    pub(super) fn room(&self, top: &Top<T>, most: usize) -> usize {
+    pub(super) fn room(&self, top: &Top, most: usize) -> usize {
         loop {
-            let head = self.wrap(self.index(top.load(Relaxed)));
-            top.store(self.pointer(head), Release);
-            let free = self.capacity() - SPARE - self.span(self.tail(), self.pointer(head));
-            let ahead = self.slots[head..].iter().take(free.min(most));
-            let room = ahead.take_while(|slot| slot.is_empty()).count();
+            let head = self.slots.wrap(self.slots.index(top.load(Relaxed)));
+            top.store(self.slots.pointer(head), Release);
+            let free = self.capacity() - SPARE - self.span(self.tail(), self.slots.pointer(head));
+            let ahead = head..self.capacity().min(head + free.min(most));
+            let room = ahead
+                .take_while(|&it| self.slots.get(it).is_empty())
+                .count();
             if room > 0 || free == 0 {
                 return room;
             }
-            if self.slot(head).bar() {
+            if self.slots.get(head).bar() {
                 self.holes.fetch_add(1, Relaxed);
-                top.store(self.pointer(head + 1), Release);
+                top.store(self.slots.pointer(head + 1), Release);
             }
         }
     }
@@ -219,7 +202,7 @@ impl<T> Dequeue<T> {
     ///
     /// The caller is the owner.
     #[inline]
-    pub(super) unsafe fn pop(&self, top: &Top<T>) -> Option<(Claim<'_, T>, bool)> {
+    pub(super) unsafe fn pop(&self, top: &Top) -> Option<(Claim<'_>, bool)> {
         let mut above = top.load(Relaxed);
         loop {
             let tail = self.tail();
@@ -230,18 +213,18 @@ impl<T> Dequeue<T> {
                 }
                 return None;
             }
-            let newest = self.wrap(self.index(above).wrapping_sub(1));
-            top.store(self.pointer(newest), Release);
-            let calm = tail.0 == self.expected.load(Relaxed);
+            let newest = self.slots.wrap(self.slots.index(above).wrapping_sub(1));
+            top.store(self.slots.pointer(newest), Release);
+            let calm = tail.0 as u32 == self.expected.load(Relaxed);
             if !self.fail_steals(tail) {
                 continue;
             }
             // SAFETY: the exchange won the slot, by the proof above, and an owner filled it.
-            if let Some(claim) = unsafe { self.slot(newest).try_claim() } {
+            if let Some(claim) = unsafe { self.slots.get(newest).try_claim(1) } {
                 return Some((claim, calm));
             }
             self.holes.fetch_sub(1, Release);
-            above = self.pointer(newest);
+            above = self.slots.pointer(newest);
         }
     }
 
@@ -252,49 +235,53 @@ impl<T> Dequeue<T> {
         let step = self.capacity();
         let won = self.exchange(tail, step);
         if won {
-            (self.expected).store(tail.0.wrapping_add(step as u64), Relaxed);
+            (self.expected).store(tail.0.wrapping_add(step as u64) as u32, Relaxed);
         }
         won
     }
 
-    /// The slots from `top` down to the tail, a hole or the start of the ring, and at most `most`.
-    pub(super) fn below(&self, tail: Tail, top: *mut Slot<T>, most: usize) -> &[Slot<T>] {
-        let head = self.index(top);
-        let slots = &self.slots[head.saturating_sub(self.span(tail, top).min(most))..head];
-        let is_hole = |slot: &Slot<T>| slot.weight().is_none();
-        let hole = self.has_holes().then(|| slots.iter().rposition(is_hole));
-        &slots[hole.flatten().map_or(0, |at| at + 1)..]
+    /// The slots from `top` down to the tail or the start of the ring, newest first.
+    #[inline]
+    pub(super) fn below(
+        &self,
+        tail: Tail,
+        top: *mut Header,
+    ) -> impl ExactSizeIterator<Item = Slot<'_>> {
+        let head = self.slots.index(top);
+        (head.saturating_sub(self.span(tail, top))..head)
+            .rev()
+            .map(|it| self.slots.get(it))
     }
 }
 
 /// The objects that one steal has won, oldest first. There is at least one, and all must be taken.
 #[must_use]
-pub(crate) struct Loot<'a, T> {
-    ring: &'a [Slot<T>],
+pub(crate) struct Loot<'a> {
+    ring: &'a Slots,
     next: usize,
     left: usize,
 }
 
-impl<'a, T> Loot<'a, T> {
+impl<'a> Loot<'a> {
     /// # Safety
     ///
     /// The length of `ring` is a power of two. The caller has won the objects in `left` of its slots, from
     /// the position `next` on, and their fills happen before this call.
     #[inline]
-    pub(super) unsafe fn new(ring: &'a [Slot<T>], next: usize, left: usize) -> Self {
+    pub(crate) unsafe fn new(ring: &'a Slots, next: usize, left: usize) -> Self {
         Self { ring, next, left }
     }
 }
 
-impl<'a, T> Iterator for Loot<'a, T> {
-    type Item = Claim<'a, T>;
+impl<'a> Iterator for Loot<'a> {
+    type Item = Claim<'a>;
 
     #[inline]
-    fn next(&mut self) -> Option<Claim<'a, T>> {
+    fn next(&mut self) -> Option<Claim<'a>> {
         self.left = self.left.checked_sub(1)?;
-        let index = self.next & (self.ring.len() - 1);
-        self.next = index + 1;
-        // SAFETY: the index is below the length, and the caller of `new` has won the slot.
-        Some(unsafe { self.ring.get_unchecked(index).claim_stolen() })
+        let slot = self.ring.get(self.next);
+        self.next = self.next.wrapping_add(1);
+        // SAFETY: the caller of `new` has won the slot.
+        Some(unsafe { slot.claim_stolen() })
     }
 }

@@ -1,7 +1,7 @@
-//! Layer 3: one processor's part of a generation, which is a private slot and a shared chain.
+//! Layer 4: one processor's part of a generation, which is a private slot and a shared chain.
 
-mod credit;
-pub(crate) mod ledger;
+pub(crate) mod boxed;
+pub(crate) mod inlined;
 pub(crate) mod owner;
 pub(crate) mod patience;
 pub(crate) mod window;
@@ -9,34 +9,36 @@ pub(crate) mod window;
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use crate::base::scheduler::Scheduler;
+use crate::base::counts::{Counts, Totals};
+use crate::base::pin::Pin;
 use crate::base::stats::Stats;
 use crate::base::sync::AtomicPtr;
+use crate::limit::allowance::Account;
+use crate::limit::ledger::Ledger;
+use crate::limit::shelf::Shelf;
 use crate::queue::dequeue::Loot;
-use crate::queue::shelf::Shelf;
 use crate::queue::slot::Slot;
-use credit::Credit;
-use ledger::{Counts, Ledger, MAX_LIMIT};
+use crate::queue::slots::Slots;
 use patience::Patience;
 use window::{State, Window};
 
+/// Its private slot follows it in memory, so it exists only in a [`ShardBox`](boxed::ShardBox).
+///
 /// On a 64-bit target, the first cache line ends just before the chain's `top`. It holds what a search
 /// reads, and is seldom written. The owner keeps writing the rest.
-#[repr(C, align(64))]
-pub(crate) struct Shard<T> {
+#[repr(C)]
+pub(crate) struct Shard {
     /// The owning processor.
     pub(crate) id: usize,
     /// The shard that the generation added before this one.
-    pub(crate) older: AtomicPtr<Shard<T>>,
+    pub(crate) older: AtomicPtr<Shard>,
     /// The shard that a search visits after this one.
-    pub(crate) next: AtomicPtr<Shard<T>>,
+    pub(crate) next: AtomicPtr<Shard>,
     /// The shard's shelf: null, or a `Box` that the owner published with a release. A shard gets
     /// one when it is busy, but its allowance is too small for the object being put.
-    shelf: AtomicPtr<Shelf<T>>,
-    pub(crate) window: Window<T>,
-    /// Only the owner touches its object. It is closed for good in a shard that may not have one.
-    pub(crate) private: Slot<T>,
-    credit: Credit,
+    shelf: AtomicPtr<Shelf>,
+    pub(crate) window: Window,
+    account: Account,
     counts: Counts,
     /// Counts the pops by exchange since a thief last came.
     calm: Patience,
@@ -48,38 +50,22 @@ pub(crate) struct Shard<T> {
     /// The window's state when a sweep (see `store::search`) last narrowed it. Only the thread that
     /// holds the sweep's lock uses it.
     pub(crate) narrowed: Cell<State>,
+    /// The private slot, and the memory of the shard itself.
+    memory: Slots,
 }
 
-// SAFETY: objects are only moved, and each `Cell` has one user at a time, as its field says.
-unsafe impl<T: Send> Sync for Shard<T> {}
+// SAFETY: each `Cell` has one user at a time, as its field says.
+unsafe impl Sync for Shard {}
 
-impl<T> Shard<T> {
-    /// A shard that is in no generation yet.
-    pub(crate) fn new(ledger: &Ledger) -> Box<Self> {
-        let private = Slot::new();
-        if !ledger.is_limited() {
-            // With no limit, every object weighs 1 and `Owner::put` never trades credit. Start the
-            // slot with a credit of 1, or no put would ever use it.
-            private.set_credit(1);
-        }
-        Box::new(Self {
-            id: 0,
-            older: AtomicPtr::default(),
-            next: AtomicPtr::default(),
-            shelf: AtomicPtr::default(),
-            narrowed: Cell::default(),
-            window: Window::new(),
-            private,
-            credit: Credit::new(ledger),
-            counts: Counts::default(),
-            calm: Patience::new(),
-            run: Cell::new(0),
-            batch_end: Cell::new(0),
-        })
+impl Shard {
+    /// Only the owner touches its object. It is closed for good in a shard that may not have one.
+    #[inline(always)]
+    pub(crate) fn private(&self) -> Slot<'_> {
+        self.memory.first()
     }
 
     #[inline(always)]
-    fn shelf(&self) -> Option<&Shelf<T>> {
+    fn shelf(&self) -> Option<&Shelf> {
         // SAFETY: a shelf lives as long as its shard.
         unsafe { self.shelf.load(Acquire).as_ref() }
     }
@@ -87,28 +73,26 @@ impl<T> Shard<T> {
     /// If it is `true`, a steal would find nothing.
     #[inline(always)]
     pub(crate) fn looks_empty(&self) -> bool {
-        self.window.chain.looks_empty() && self.shelf().is_none_or(|it| it.slot.weight().is_none())
+        self.window.chain.looks_empty()
+            && self.shelf().is_none_or(|it| it.slot().weight().is_none())
     }
 
     /// Claims the oldest objects of the chain, up to `most`, or else the one on the shelf.
-    ///
-    /// # Safety
-    ///
-    /// The shard's processor is one of `S`.
     #[inline]
-    pub(crate) unsafe fn steal<S: Scheduler>(&self, most: usize) -> Option<Loot<'_, T>> {
-        // SAFETY: the caller's promise.
-        unsafe { self.window.steal::<S>(self.id, most) }.or_else(|| self.shelf()?.steal())
+    pub(crate) fn claim_as_thief(&self, pin: Pin<'_>, most: usize) -> Option<Loot<'_>> {
+        // SAFETY: `id` is the window's processor.
+        unsafe { self.window.claim_with_handshake(pin, self.id, most) }
+            .or_else(|| self.shelf()?.claim())
     }
 
-    /// As [`steal`](Self::steal), for one object and with no handshake.
+    /// As [`claim_as_thief`](Self::claim_as_thief), for one object and with no handshake.
     ///
     /// # Safety
     ///
     /// Each use by an owner happens before this call.
-    pub(crate) unsafe fn salvage(&self) -> Option<Loot<'_, T>> {
+    pub(crate) unsafe fn salvage(&self) -> Option<Loot<'_>> {
         // SAFETY: no owner pops any more.
-        unsafe { self.window.chain.steal(1, || Some(0)) }.or_else(|| self.shelf()?.steal())
+        unsafe { self.window.chain.claim_oldest(1, || Some(0)) }.or_else(|| self.shelf()?.claim())
     }
 
     /// Frees the credit that the shelf holds in place of an object. Returns whether there was any.
@@ -120,22 +104,22 @@ impl<T> Shard<T> {
     /// Frees the credit that the private slot keeps. Returns whether there was any. Only the owner
     /// calls it, or whoever retires the shard.
     fn reclaim_private(&self, ledger: &Ledger) -> bool {
-        let Some(credit @ 1..) = self.private.tag().credit() else {
+        let Some(credit @ 1..) = self.private().tag().credit() else {
             return false;
         };
-        self.private.set_credit(0);
+        self.private().set_credit(0);
         ledger.release(credit);
         true
     }
 
     /// Whether thieves will find nothing here, not even credit, for as long as the window stays closed.
     pub(crate) fn is_bare(&self) -> bool {
-        self.window.chain.looks_empty() && self.shelf().is_none_or(|it| it.slot.is_empty())
+        self.window.chain.looks_empty() && self.shelf().is_none_or(|it| it.slot().is_empty())
     }
 
     /// The private slot and the shelf's, where they hold an object.
-    fn single_slots(&self) -> impl Iterator<Item = &Slot<T>> {
-        let slots = [Some(&self.private), self.shelf().map(|it| &it.slot)];
+    fn single_slots(&self) -> impl Iterator<Item = Slot<'_>> {
+        let slots = [Some(self.private()), self.shelf().map(Shelf::slot)];
         (slots.into_iter().flatten()).filter(|slot| slot.weight().is_some())
     }
 
@@ -145,36 +129,37 @@ impl<T> Shard<T> {
     }
 
     /// Each slot that holds an object.
-    pub(crate) fn full_slots(&self) -> impl Iterator<Item = &Slot<T>> {
+    pub(crate) fn full_slots(&self) -> impl Iterator<Item = Slot<'_>> {
         self.single_slots().chain(self.window.chain.full_slots())
     }
 
-    /// Adds the shard's part to the ledger's statistics.
+    /// Adds the shard's counts to its pool's, and takes its unused credit off `idle_bytes`.
     pub(crate) fn add_to(&self, stats: &mut Stats) {
         self.counts.add_to(stats);
-        stats.hits += self.credit.hits();
-        // A balance that is read during a get or a put may seem to be below zero.
-        let balance = Some(self.credit.balance()).filter(|&it| it <= MAX_LIMIT);
         let shelved = self.shelf().and_then(Shelf::credit);
-        let unused = [balance, self.private.tag().credit(), shelved];
+        let unused = [
+            Some(self.account.balance()),
+            self.private().tag().credit(),
+            shelved,
+        ];
         stats.idle_bytes =
             (unused.into_iter().flatten()).fold(stats.idle_bytes, usize::saturating_sub);
     }
 
-    /// Hands its credit and its counts to the ledger.
+    /// Hands its credit and its counts to the pool.
     ///
     /// # Safety
     ///
     /// Each use by an owner, and each other call of this, happens before this call. No owner follows.
-    pub(crate) unsafe fn retire(&self, ledger: &Ledger) {
+    pub(crate) unsafe fn retire(&self, ledger: &Ledger, totals: &Totals) {
         self.reclaim(ledger);
         self.reclaim_private(ledger);
-        self.credit.close(ledger);
-        ledger.absorb(&self.counts);
+        self.account.close(ledger);
+        totals.absorb(&self.counts);
     }
 }
 
-impl<T> Drop for Shard<T> {
+impl Drop for Shard {
     fn drop(&mut self) {
         if self.shelf().is_some() {
             // SAFETY: it came from a `Box`, and no borrow of it remains.

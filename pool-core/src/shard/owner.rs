@@ -1,86 +1,52 @@
-//! What a pinned processor does with its own shard.
+//! What a pinned processor does with its own shard in a cold step.
+//!
+//! Each step that pushes to the chain or pops for a get also resets the window and the balance, so that
+//! the next inlined steps can succeed.
 
-use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::Release;
 
-use super::ledger::{Event, Ledger, Limit};
+use super::inlined::InlinedStep;
 use super::{Shard, window};
-use crate::base::own::Own;
-use crate::base::scheduler::Scheduler;
-use crate::base::sync::{BATCH_BYTES, RUN_BEFORE_BATCHES, rarely};
+use crate::base::counts::Event;
+use crate::base::pin::{Pin, Ticket};
+use crate::base::tuning::RUN_BEFORE_BATCHES;
+use crate::limit::Limit;
+use crate::limit::ledger::Ledger;
+use crate::limit::shelf::Shelf;
 use crate::queue::chain::{Full, Ring};
 use crate::queue::dequeue::Loot;
-use crate::queue::shelf::Shelf;
-use crate::queue::slot::{Claim, Slot, Weight};
+use crate::queue::object::{Object, Place};
+use crate::queue::slot::{Claim, Weight};
 
 /// A shard needs a shelf. A pin may not allocate, so the caller brings one next time.
 pub(crate) struct NoShelf;
 
-/// The pinned processor's view of its own shard.
-pub(crate) struct Owner<'a, T> {
-    shard: &'a Shard<T>,
-    window: window::Producer<'a, T>,
+/// Proof that a shard is the pinned processor's own, and that nothing else acts as its owner.
+pub(crate) struct Owner<'pin> {
+    pin: Pin<'pin>,
+    pub(crate) shard: &'pin Shard,
+    ledger: &'pin Ledger,
 }
 
-/// The inlined steps, which call nothing.
-impl<'a, T> Owner<'a, T> {
+impl<'pin> Owner<'pin> {
     /// # Safety
     ///
-    /// The caller has pinned the shard's processor, and the shard is not retired. In that pin it has
-    /// one owner at a time, and takes at most one object. `S`, where a method has it, is the pin's scheduler.
+    /// `shard` is the ticket's processor's, in the primary generation of the pool that has this `ledger`.
     #[inline(always)]
-    pub(crate) unsafe fn new(shard: &'a Shard<T>) -> Self {
-        // SAFETY: the caller's promise.
-        let window = unsafe { shard.window.producer() };
-        Self { shard, window }
-    }
-
-    /// Moves the object in the private slot, or else the newest in the window, to `out`, and counts a
-    /// hit. It leaves an object that weighs less than `least`. Returns whether it took one.
-    #[inline(always)]
-    pub(crate) fn get(&mut self, out: &mut MaybeUninit<T>, least: Weight) -> bool {
-        let shard = self.shard;
-        // SAFETY: only owners touch the private slot.
-        if let Some(claim) = unsafe { shard.private.try_claim_heavy(least) } {
-            shard.counts.add_alone(Event::OwnHit);
-            claim.lend(out);
-            return true;
-        }
-        rarely();
-        let Some(claim) = self.window.pop(least) else {
-            return false;
-        };
-        shard.credit.earn(claim.weight);
-        claim.take_into(out);
-        true
-    }
-
-    /// Moves `value` to the private slot, or else to the window. The private slot is paid for with
-    /// the credit that it kept, plus the balance; the window with the balance alone. `value` stays
-    /// `Some` if there is no room, or not enough credit.
-    #[inline(always)]
-    pub(crate) fn put(&mut self, value: &mut Option<Own<'_, T>>, weight: Weight, is_limited: bool) {
-        let Shard {
-            private, credit, ..
-        } = self.shard;
-        let tag = private.tag();
-        let trade = |kept| credit.trade(kept, weight);
-        if tag.is_full() || !(tag.keeps(weight) || is_limited && tag.credit().is_some_and(trade)) {
-            return self.put_in_window(value, weight, is_limited);
-        }
-        if let Some(value) = value.take() {
-            // SAFETY: a slot that keeps credit holds no object, and only owners touch this one.
-            unsafe { private.fill(value.into_raw(), weight) };
-        }
+    pub(crate) unsafe fn new(
+        ticket: Ticket<'pin>,
+        shard: &'pin Shard,
+        ledger: &'pin Ledger,
+    ) -> Self {
+        let pin = ticket.pin();
+        debug_assert_eq!(shard.id, pin.id());
+        Self { pin, shard, ledger }
     }
 
     #[inline(always)]
-    fn put_in_window(&mut self, value: &mut Option<Own<'_, T>>, weight: Weight, is_limited: bool) {
-        if let Some(mut room) = self.window.room() {
-            if let Some(value) = value.take_if(|_| !is_limited || self.shard.credit.spend(weight)) {
-                room.push(value, weight);
-            }
-        }
+    fn window(&mut self) -> window::Producer<'_> {
+        // SAFETY: the result borrows the one owner, whose pops are all by exchange.
+        unsafe { self.shard.window.producer(self.shard.memory.shape) }
     }
 
     /// A get that finds nothing in the primary ends a run of steals.
@@ -91,35 +57,48 @@ impl<'a, T> Owner<'a, T> {
             self.shard.run.set(0);
         }
     }
-}
 
-/// The cold steps. Those that push to the chain or pop for a get also reset the window and the
-/// balance, so that the next inlined steps can succeed.
-impl<T> Owner<'_, T> {
     /// Moves any object of the shard to `out`, and returns its weight. It counts no hit.
     #[inline(always)]
-    pub(crate) fn get_cold<S: Scheduler>(
-        mut self,
-        ledger: &Ledger,
-        out: &mut MaybeUninit<T>,
-    ) -> Option<Weight> {
+    pub(crate) fn get(&mut self, out: Place<'_>) -> Option<Weight> {
         let shard = self.shard;
         // SAFETY: only owners touch the private slot.
-        if let Some(claim) = unsafe { shard.private.try_claim() } {
-            let weight = claim.weight;
-            claim.lend(out);
-            return Some(weight);
-        }
-        if let Some(claim) = self.window.pop(1) {
-            shard.credit.add(claim.weight);
-            return Some(claim.take_into(out));
+        if let Some(claim) = unsafe { shard.private().try_claim(1) } {
+            return Some(claim.lend(out));
         }
         // SAFETY: we are the owner.
         let shelved = shard.shelf().and_then(|shelf| unsafe { shelf.lend(out) });
         if shelved.is_some() || shard.window.chain.looks_empty() {
             return shelved;
         }
-        self.pop::<S>(ledger, out)
+        self.pop(out)
+    }
+
+    /// Moves the newest object of the chain to `out`, by an exchange, and returns its weight.
+    #[inline(never)]
+    fn pop(&mut self, out: Place<'_>) -> Option<Weight> {
+        let shard = self.shard;
+        let mut window = self.window();
+        let (claim, calm) = window.pop_by_exchange()?;
+        let weight = claim.take_into(out);
+        shard.account.add(weight);
+        if !calm {
+            shard.calm.start_over();
+        }
+        let earned = !window.is_low_open()
+            && shard.account.allowance() > 0
+            && shard.calm.runs_out(1)
+            && self.pin.allows_handshakes();
+        self.reopen_after_get(earned, weight);
+        Some(weight)
+    }
+
+    /// Tries what an inlined put does.
+    #[inline(always)]
+    pub(crate) fn put_at_hand(&mut self, value: &mut Option<Object<'_>>, weight: Weight) {
+        // SAFETY: the step ends before the owner is used again, and it is no get.
+        let step = unsafe { InlinedStep::new(self.shard.private(), self.shard.memory.shape) };
+        step.put(value, weight, self.ledger.is_limited());
     }
 
     /// Moves `value` to the shelf, if the limit leaves this shard no allowance for it. It leaves `value`
@@ -127,13 +106,12 @@ impl<T> Owner<'_, T> {
     #[inline(always)]
     pub(crate) fn put_on_shelf(
         &mut self,
-        ledger: &Ledger,
-        value: &mut Option<Own<'_, T>>,
+        value: &mut Option<Object<'_>>,
         weight: Weight,
-        spare: &mut Option<Box<Shelf<T>>>,
+        spare: &mut Option<Box<Shelf>>,
     ) -> Result<(), NoShelf> {
-        let shard = self.shard;
-        if !shard.credit.is_denied(weight) {
+        let (shard, ledger) = (self.shard, self.ledger);
+        if !shard.account.is_denied(weight) {
             return Ok(());
         }
         if shard.shelf().is_none() {
@@ -145,7 +123,7 @@ impl<T> Owner<'_, T> {
             shard.reclaim(ledger);
         }
         let pay = || {
-            self.window.stay_listed();
+            self.window().stay_listed();
             ledger.borrow(weight)
         };
         // SAFETY: we are the owner.
@@ -153,122 +131,103 @@ impl<T> Owner<'_, T> {
         Ok(())
     }
 
-    /// Moves the newest object of the chain to `out`, by an exchange, and returns its weight.
-    #[inline(never)]
-    fn pop<S: Scheduler>(mut self, ledger: &Ledger, out: &mut MaybeUninit<T>) -> Option<Weight> {
-        let shard = self.shard;
-        let (claim, calm) = self.window.pop_shared()?;
-        let weight = claim.take_into(out);
-        shard.credit.add(weight);
-        if !calm {
-            shard.calm.start_over();
-        }
-        let earned = !self.window.is_owned()
-            && shard.credit.allowance() > 0
-            && shard.calm.runs_out(1)
-            && S::processor_is_pinned(shard.id).is_some();
-        let cap = self.reopen(ledger, earned);
-        if shard.credit.trim(ledger, cap, weight) {
-            shard.credit.count_trip(ledger, weight);
-        }
-        Some(weight)
-    }
-
-    /// Frees the balance, and the credit that the private slot keeps. Returns whether there was any.
-    pub(crate) fn free_credit(&mut self, ledger: &Ledger) -> bool {
-        self.shard.reclaim_private(ledger) | self.shard.credit.trim(ledger, 0, 0)
-    }
-
-    /// Claims the oldest object of the chain, or else the one on the shelf or in the private slot. It
-    /// leaves the credit to the caller.
-    pub(crate) fn claim_oldest(&mut self) -> Option<Claim<'_, T>> {
-        let shard = self.shard;
-        (self.window.claim_oldest())
-            .or_else(|| shard.shelf()?.steal()?.next())
-            // SAFETY: only owners touch the private slot.
-            .or_else(|| unsafe { shard.private.try_claim() })
-    }
-
     /// Moves `value` to the head of the chain. It leaves `value` if the pool is full.
     #[inline]
     pub(crate) fn push(
         &mut self,
-        ledger: &Ledger,
-        value: &mut Option<Own<'_, T>>,
+        value: &mut Option<Object<'_>>,
         weight: Weight,
-        spare: &mut Option<Box<Ring<T>>>,
+        spare: &mut Option<Box<Ring>>,
     ) -> Result<(), Full> {
-        let credit = &self.shard.credit;
-        let is_short = credit.balance() < weight;
+        let (account, ledger) = (&self.shard.account, self.ledger);
+        let is_short = account.balance() < weight;
         if is_short && ledger.is_limited() {
             self.shard.reclaim_private(ledger);
         }
-        let mut room = self.window.make_room(1, spare)?;
-        if let Some(value) = value.take_if(|_| credit.pay(ledger, weight)) {
+        let mut window = self.window();
+        let mut room = window.make_room(1, spare)?;
+        if let Some(value) = value.take_if(|_| account.pay(ledger, weight)) {
             room.push(value, weight);
             if is_short {
-                credit.count_trip(ledger, weight);
+                account.count_trip(ledger, weight);
             }
-            let cap = self.reopen(ledger, false);
-            credit.trim(ledger, cap, weight);
-            credit.top_up(ledger, cap);
+            let cap = self.reopen(false);
+            account.trim(ledger, cap, weight);
+            account.top_up(ledger, cap);
         }
         Ok(())
     }
 
-    /// Steals by calling `search(n)`, which claims up to `n` objects, and returns the first. `n` is
-    /// 1 until the owner has stolen many times in a row. After that the extra objects go to its own
-    /// chain.
+    /// Frees the balance, and the credit that the private slot keeps. Returns whether there was any.
+    pub(crate) fn free_credit(&mut self) -> bool {
+        self.shard.reclaim_private(self.ledger) | self.shard.account.trim(self.ledger, 0, 0)
+    }
+
+    /// Moves the oldest object of the chain to `out`, or else the one on the shelf or in the private
+    /// slot. Returns its weight, and leaves that credit to the caller.
+    pub(crate) fn take_oldest(&mut self, out: Place<'_>) -> Option<Weight> {
+        let (shard, mut window) = (self.shard, self.window());
+        let claim = (window.claim_own_oldest())
+            .or_else(|| shard.shelf()?.claim()?.next())
+            // SAFETY: only owners touch the private slot.
+            .or_else(|| unsafe { shard.private().try_claim(1) })?;
+        Some(claim.take_into(out))
+    }
+
+    /// Calls `steal(n)`, which claims up to `n` objects of other chains, and returns the first. `n` is 1
+    /// until the owner has stolen many times in a row. After that the extra objects go to its own chain.
     #[inline]
-    pub(crate) fn steal<'l>(
+    pub(crate) fn restock<'l>(
         &mut self,
-        ledger: &Ledger,
-        spare: &mut Option<Box<Ring<T>>>,
-        search: impl FnOnce(usize) -> Option<Loot<'l, T>>,
-    ) -> Result<Option<Claim<'l, T>>, Full> {
-        let (shard, batch) = (self.shard, BATCH_BYTES / size_of::<Slot<T>>());
-        let hits = shard.credit.hits() + shard.counts.get(Event::OwnHit);
+        spare: &mut Option<Box<Ring>>,
+        steal: impl FnOnce(usize) -> Option<Loot<'l>>,
+    ) -> Result<Option<Claim<'l>>, Full> {
+        let (shard, mut window) = (self.shard, self.window());
+        let (batch, hits) = (shard.memory.shape.batch, shard.counts.get(Event::OwnHit));
         let is_running = hits <= shard.batch_end.get();
         let run = if is_running { shard.run.get() } else { 0 };
         let mut room = None;
         if (RUN_BEFORE_BATCHES..).contains(&run) && batch > 0 {
-            room = Some(self.window.make_room(batch, spare)?);
+            room = Some(window.make_room(batch, spare)?);
         }
         let more = room.as_ref().map_or(0, |room| room.len().min(batch));
-        let Some(mut loot) = search(1 + more) else {
+        let Some((claim, loot)) = steal(1 + more).and_then(|mut it| Some((it.next()?, it))) else {
             return Ok(None);
         };
-        let claim = loot.next();
         shard.run.set(run.saturating_add(1));
         shard.batch_end.set(hits);
         if let Some(mut room) = room {
             let kept = loot.map(|claim| room.push_claim(claim)).count();
             shard.batch_end.set(hits + kept as u64);
-            let cap = self.reopen(ledger, false);
-            if let Some(claim) = claim
-                .as_ref()
-                .filter(|it| shard.credit.trim(ledger, cap, it.weight))
-            {
-                shard.credit.count_trip(ledger, claim.weight);
-            }
+            self.reopen_after_get(false, claim.weight);
         }
-        Ok(claim)
+        Ok(Some(claim))
+    }
+
+    /// [Reopens](Self::reopen) the window, and frees what the balance then has too much.
+    #[inline]
+    fn reopen_after_get(&mut self, earned: bool, weight: Weight) {
+        let (cap, account) = (self.reopen(earned), &self.shard.account);
+        if account.trim(self.ledger, cap, weight) {
+            account.count_trip(self.ledger, weight);
+        }
     }
 
     /// Returns the most that the balance may now hold: the allowance, less the private slot's
-    /// weight or credit, less the objects that inlined gets can pop. If the window is `OWNED`, or
-    /// the owner has just `earned` that, it first opens `low` over objects that weigh up to half of
-    /// what is available.
+    /// weight or credit, less the objects that inlined gets can pop. If `low` was open, or the owner
+    /// has just `earned` that, it first opens `low` over objects that weigh up to half of what is
+    /// available.
     #[inline]
-    fn reopen(&mut self, ledger: &Ledger, earned: bool) -> Weight {
-        let private = &self.shard.private;
-        let private = private.weight().or(private.tag().credit()).unwrap_or(0);
-        let cap = self.shard.credit.allowance().saturating_sub(private);
-        if !earned && !self.window.is_owned() {
+    fn reopen(&mut self, earned: bool) -> Weight {
+        let private = self.shard.private().tag();
+        let private = private.weight(1).or(private.credit()).unwrap_or(0);
+        let cap = self.shard.account.allowance().saturating_sub(private);
+        let have_sizes = matches!(self.ledger.limit, Limit::Bytes(_));
+        let mut window = self.window();
+        if !earned && !window.is_low_open() {
             return cap;
         }
-        let have_sizes = matches!(ledger.limit, Limit::Bytes(_));
-        // SAFETY: `pop` has asked the scheduler, now or when the window first became owned.
-        cap - unsafe { self.window.open_low(cap / 2, have_sizes) }
+        // SAFETY: `pop` has asked the scheduler, now or when `low` first opened.
+        cap - unsafe { window.open_low(cap / 2, have_sizes) }
     }
 }

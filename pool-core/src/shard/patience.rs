@@ -2,10 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::base::sync::{AtomicU32, FIRST_PATIENCE};
-
-/// Beside this many slow operations, a barrier costs next to nothing.
-const MOST: u32 = 1 << 16;
+use crate::base::sync::AtomicU32;
+use crate::base::tuning::{LEAST_PATIENCE, MOST_PATIENCE};
 
 /// Delays an optimisation that may later cost a heavy barrier: opening `low`, or sweeping empty
 /// shards. It is due after 256 slow operations that it would have avoided. Each time it is due,
@@ -21,7 +19,7 @@ impl Patience {
     pub(crate) fn new() -> Self {
         Self {
             count: AtomicU32::new(0),
-            due: AtomicU32::new(FIRST_PATIENCE),
+            due: AtomicU32::new(LEAST_PATIENCE),
         }
     }
 
@@ -34,7 +32,7 @@ impl Patience {
             self.count.store(count, Relaxed);
             return false;
         }
-        self.due.store((due * 2).min(MOST), Relaxed);
+        self.due.store((due * 2).min(MOST_PATIENCE), Relaxed);
         self.start_over();
         true
     }

@@ -51,19 +51,18 @@ use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-use crate::base::scheduler::Scheduler;
-use crate::base::sync::{AtomicPtr, AtomicU64, POLLS};
+use crate::base::pin::Pin;
+use crate::base::sync::{AtomicPtr, AtomicU64};
+use crate::base::tuning::{POLLS, WINDOW_REACH};
 use crate::queue::chain::{self, Chain, Full, Ring, Room};
 use crate::queue::dequeue::Loot;
-use crate::queue::slot::{Claim, Slot, Weight};
-
-/// The most slots that a cold step opens on either side of `top`. It may have to look at each.
-const REACH: usize = 128;
+use crate::queue::shape::Shape;
+use crate::queue::slot::{Claim, Header, Slot, Weight};
 
 /// Only `high` may be open.
-const SHARED: u64 = 0;
+const HIGH_OPEN: u64 = 0;
 /// `low` may be open too.
-const OWNED: u64 = 1;
+const BOTH_OPEN: u64 = 1;
 const NARROWED: u64 = 2;
 const FENCED: u64 = 3;
 const CLOSED: u64 = 4;
@@ -88,24 +87,24 @@ impl State {
 }
 
 /// No `top` is above it, so as `low` it allows no pop. As `high`, null allows no push.
-fn out_of_reach<T>() -> *mut Slot<T> {
+fn out_of_reach() -> *mut Header {
     ptr::without_provenance_mut(usize::MAX)
 }
 
 #[repr(C)]
-pub(crate) struct Window<T> {
+pub(crate) struct Window {
     state: AtomicU64,
-    pub(crate) chain: Chain<T>,
+    pub(crate) chain: Chain,
     /// Anyone may put these two out of reach, at any time. Only the owner stores anything else.
-    low: AtomicPtr<Slot<T>>,
-    high: AtomicPtr<Slot<T>>,
+    low: AtomicPtr<Header>,
+    high: AtomicPtr<Header>,
     /// Set when the owner opens a window that was `UNLISTED`. Before its pin ends, the owner puts
     /// the shard back on the search list and clears this.
     pub(crate) was_unlisted: Cell<bool>,
 }
 
 /// For visitors.
-impl<T> Window<T> {
+impl Window {
     pub(super) fn new() -> Self {
         Self {
             state: AtomicU64::new(UNLISTED),
@@ -137,7 +136,7 @@ impl<T> Window<T> {
     pub(crate) fn narrow(&self) -> State {
         let state = self.state();
         // If the exchange fails, the stores are still harmless, and still follow this epoch's O1.
-        if state.phase() <= OWNED {
+        if state.phase() <= BOTH_OPEN {
             self.advance(state, NARROWED);
         }
         if state.phase() <= NARROWED {
@@ -147,14 +146,10 @@ impl<T> Window<T> {
         state.with(NARROWED)
     }
 
-    /// V3, if it is due.
-    ///
-    /// # Safety
-    ///
-    /// Only pins of the processor `owner` of `S` use the window.
-    unsafe fn look_at_pin<S: Scheduler>(&self, owner: usize) {
+    /// V3, if it is due. `owner` is the window's processor.
+    fn look_at_pin(&self, pin: Pin<'_>, owner: usize) {
         let state = self.state();
-        if state.phase() == FENCED && S::processor_is_pinned(owner) == Some(false) {
+        if state.phase() == FENCED && pin.processor_is_pinned(owner) == Some(false) {
             self.advance(state, CLOSED);
         }
     }
@@ -163,12 +158,11 @@ impl<T> Window<T> {
     ///
     /// # Safety
     ///
-    /// As for [`look_at_pin`](Self::look_at_pin). A heavy barrier has succeeded since
-    /// [`narrow`](Self::narrow) returned `narrowed`.
-    pub(crate) unsafe fn close<S: Scheduler>(&self, narrowed: State, owner: usize) -> bool {
+    /// `owner` is the window's processor. A heavy barrier has succeeded since [`narrow`](Self::narrow)
+    /// returned `narrowed`.
+    pub(crate) unsafe fn close(&self, pin: Pin<'_>, narrowed: State, owner: usize) -> bool {
         self.advance(narrowed, FENCED);
-        // SAFETY: the caller's promise.
-        unsafe { self.look_at_pin::<S>(owner) };
+        self.look_at_pin(pin, owner);
         self.state() == narrowed.with(CLOSED)
     }
 
@@ -182,44 +176,39 @@ impl<T> Window<T> {
     ///
     /// # Safety
     ///
-    /// As for [`look_at_pin`](Self::look_at_pin).
+    /// `owner` is the window's processor.
     #[inline]
-    pub(super) unsafe fn steal<S: Scheduler>(
+    pub(super) unsafe fn claim_with_handshake(
         &self,
+        pin: Pin<'_>,
         owner: usize,
         most: usize,
-    ) -> Option<Loot<'_, T>> {
+    ) -> Option<Loot<'_>> {
         let withheld = || match self.state().phase() {
-            // SAFETY: the caller's promise.
-            OWNED..=FENCED => unsafe { self.handshake::<S>(owner) },
+            BOTH_OPEN..=FENCED => self.handshake(pin, owner),
             _ => Some(0),
         };
-        // SAFETY: the proof above.
-        unsafe { self.chain.steal(most, withheld) }
+        // SAFETY: the proof at the top of the file.
+        unsafe { self.chain.claim_oldest(most, withheld) }
     }
 
     /// Returns how many of the newest objects are still in doubt, or `None` if the barrier failed.
-    ///
-    /// # Safety
-    ///
-    /// As for [`look_at_pin`](Self::look_at_pin).
     #[cold]
-    unsafe fn handshake<S: Scheduler>(&self, owner: usize) -> Option<usize> {
+    fn handshake(&self, pin: Pin<'_>, owner: usize) -> Option<usize> {
         // An owner that is running leaves its pin within nanoseconds. So the visitor that takes the
         // barrier looks for a moment, and later ones look once.
         let mut polls = 1;
         loop {
             match self.state().phase() {
-                OWNED | NARROWED => {
+                BOTH_OPEN | NARROWED => {
                     let narrowed = self.narrow();
-                    S::heavy_barrier().then_some(())?;
+                    pin.heavy_barrier().then_some(())?;
                     self.advance(narrowed, FENCED);
                     polls = POLLS;
                 }
                 FENCED if polls == 0 => return Some(1),
                 FENCED => {
-                    // SAFETY: the caller's promise.
-                    unsafe { self.look_at_pin::<S>(owner) };
+                    self.look_at_pin(pin, owner);
                     polls -= 1;
                 }
                 _ => return Some(0),
@@ -230,59 +219,70 @@ impl<T> Window<T> {
     /// # Safety
     ///
     /// The caller has pinned the owning processor, and has one producer at a time. In that pin it
-    /// [pops](Producer::pop) at most one object.
+    /// [pops](Producer::pop) at most one object. `shape` is that of the pool.
+    ///
+    /// A window that is never opened may have any number of producers, if they only call
+    /// [`room`](Producer::room) and `pop`.
     #[inline(always)]
-    pub(super) unsafe fn producer(&self) -> Producer<'_, T> {
+    pub(super) unsafe fn producer(&self, shape: &'static Shape) -> Producer<'_> {
         Producer {
             window: self,
             // SAFETY: a processor's pins come one after another.
-            chain: unsafe { self.chain.producer() },
+            chain: unsafe { self.chain.producer(shape) },
         }
     }
 }
 
 /// The owner's end of a window.
-pub(super) struct Producer<'a, T> {
-    window: &'a Window<T>,
-    chain: chain::Producer<'a, T>,
+pub(super) struct Producer<'a> {
+    window: &'a Window,
+    chain: chain::Producer<'a>,
 }
 
-impl<T> Producer<'_, T> {
+impl Producer<'_> {
     /// Room for one push, if the window has it.
     #[inline(always)]
-    pub(super) fn room(&mut self) -> Option<Room<'_, T>> {
+    pub(super) fn room(&mut self) -> Option<Room<'_>> {
         let top = self.chain.top();
-        let is_open = top < self.window.high.load(Relaxed);
+        if top >= self.window.high.load(Relaxed) {
+            return None;
+        }
         // SAFETY: `high` is the end of a room, and is closed when `top` moves other than by one slot.
-        is_open.then(|| unsafe { self.chain.known_room(top, 1) })
+        Some(unsafe { self.chain.known_room(top, 1) })
     }
 
     /// Claims the newest object, if the window has it and it weighs at least `least`.
     #[inline(always)]
-    pub(super) fn pop(&mut self, least: Weight) -> Option<Claim<'_, T>> {
+    pub(super) fn pop(&mut self, least: Weight) -> Option<Claim<'_>> {
         let top = self.chain.top();
-        // SAFETY: it is called only if `top` is above `low`, so the slot below it is in the ring.
-        let is_enough = || least == 1 || unsafe { &*top.wrapping_sub(1) }.holds(least);
-        let is_ours = top > self.window.low.load(Relaxed) && is_enough();
+        if top <= self.window.low.load(Relaxed) {
+            return None;
+        }
+        if least > 1 {
+            // SAFETY: `top` is above `low`, so the slot below it is in the ring.
+            unsafe { Slot::from_raw(self.chain.slot_below(top)) }
+                .tag()
+                .weight(least)?;
+        }
         // SAFETY: each slot from `low` up to `top` holds an object, and the proof keeps thieves away.
-        is_ours.then(|| unsafe { self.chain.pop_unchecked(top) })
+        Some(unsafe { self.chain.pop_unchecked(top) })
     }
 
     /// Claims the oldest object, as a thief would. The owner needs no handshake with itself.
-    pub(super) fn claim_oldest(&mut self) -> Option<Claim<'_, T>> {
+    pub(super) fn claim_own_oldest(&mut self) -> Option<Claim<'_>> {
         self.window.low.store(out_of_reach(), Relaxed);
         // SAFETY: only the owner pops, and `low` now allows no pop until a cold step sets it again.
-        unsafe { self.window.chain.steal(1, || Some(0)) }?.next()
+        unsafe { self.window.chain.claim_oldest(1, || Some(0)) }?.next()
     }
 
     /// Claims the newest object by an exchange, and says whether no thief has come since the last one.
     #[inline]
-    pub(super) fn pop_shared(&mut self) -> Option<(Claim<'_, T>, bool)> {
+    pub(super) fn pop_by_exchange(&mut self) -> Option<(Claim<'_>, bool)> {
         self.window.low.store(out_of_reach(), Relaxed);
-        let below = self.chain.top().wrapping_sub(1);
+        let below = self.chain.slot_below(self.chain.top());
         let popped = self.chain.pop();
         // After a hole or a wrap, the slots between `top` and `high` are no longer all empty.
-        if !(popped.as_ref()).is_some_and(|(claim, _)| ptr::eq(claim.slot, below)) {
+        if !(popped.as_ref()).is_some_and(|(claim, _)| claim.slot.as_raw() == below) {
             self.window.high.store(ptr::null_mut(), Relaxed);
         }
         popped
@@ -293,19 +293,23 @@ impl<T> Producer<'_, T> {
     pub(super) fn make_room(
         &mut self,
         batch: usize,
-        spare: &mut Option<Box<Ring<T>>>,
-    ) -> Result<Room<'_, T>, Full> {
+        spare: &mut Option<Box<Ring>>,
+    ) -> Result<Room<'_>, Full> {
         let Window { low, high, .. } = self.window;
         low.store(out_of_reach(), Relaxed);
         let open = (high.load(Relaxed).addr()).saturating_sub(self.chain.top().addr());
-        let mut slots = open / size_of::<Slot<T>>();
+        let mut slots = self.chain.shape.slots_in(open);
         if slots < batch {
             // The search may move `top`, and then fail.
             high.store(ptr::null_mut(), Relaxed);
-            let room = self.chain.room(batch, REACH, spare)?;
+            let room = self.chain.room(batch, WINDOW_REACH, spare)?;
             slots = room.len();
-            high.store(room.end, Relaxed); // O1
-            self.start_epoch(if self.is_owned() { OWNED } else { SHARED });
+            high.store(room.end(), Relaxed); // O1
+            self.start_epoch(if self.is_low_open() {
+                BOTH_OPEN
+            } else {
+                HIGH_OPEN
+            });
         }
         // SAFETY: those slots are below `high`, as it was in this pin.
         Ok(unsafe { self.chain.known_room(self.chain.top(), slots) })
@@ -316,16 +320,16 @@ impl<T> Producer<'_, T> {
     /// is listed again.
     #[inline]
     pub(super) fn stay_listed(&self) {
-        if self.window.state().phase() > OWNED {
+        if self.window.state().phase() > BOTH_OPEN {
             self.window.low.store(out_of_reach(), Relaxed);
-            self.start_epoch(SHARED);
+            self.start_epoch(HIGH_OPEN);
         }
     }
 
     /// Whether the owner has opened `low`, and no visitor has come since.
     #[inline]
-    pub(super) fn is_owned(&self) -> bool {
-        self.window.state().phase() == OWNED
+    pub(super) fn is_low_open(&self) -> bool {
+        self.window.state().phase() == BOTH_OPEN
     }
 
     /// Opens `low` over the newest objects that weigh at most `budget` together. Returns their weight.
@@ -333,29 +337,19 @@ impl<T> Producer<'_, T> {
     ///
     /// # Safety
     ///
-    /// The scheduler must know [which processors are pinned](Scheduler::processor_is_pinned).
+    /// The scheduler [allows handshakes](Pin::allows_handshakes).
     pub(super) unsafe fn open_low(&mut self, budget: Weight, have_sizes: bool) -> Weight {
-        let Some((below, tail)) = self.chain.below(REACH.min(budget)) else {
+        let Some(row) = self.chain.newest_row(WINDOW_REACH, budget, have_sizes) else {
             return 0;
         };
-        let (mut count, mut total) = (below.len(), below.len());
-        if have_sizes {
-            (count, total) = (0, 0);
-            for weight in below.iter().rev().map_while(Slot::weight) {
-                if weight > budget - total {
-                    break;
-                }
-                (count, total) = (count + 1, total + weight);
-            }
-        }
-        (self.window.low).store(self.chain.top().wrapping_sub(count), Relaxed); // O1
-        self.start_epoch(OWNED);
+        self.window.low.store(row.start, Relaxed); // O1
+        self.start_epoch(BOTH_OPEN);
         // O3
-        if self.chain.fail_steals(tail) {
-            return total;
+        if self.chain.fail_steals(row.tail) {
+            return row.weight;
         }
         self.window.low.store(out_of_reach(), Relaxed);
-        self.start_epoch(SHARED);
+        self.start_epoch(HIGH_OPEN);
         0
     }
 

@@ -11,20 +11,18 @@
 //!   for each other.
 
 use std::cell::Cell;
-use std::marker::PhantomData;
-use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use super::common::Common;
 use super::generation::Generation;
 use super::reserve::Reserve;
 use crate::base::pin::Pin;
-use crate::base::registry::expired::{Detached, Link};
-use crate::base::scheduler::Scheduler;
+use crate::base::registry::expired::{Detached, NextExpired};
 use crate::base::sync::{AtomicU32, AtomicUsize, UnsafeCell, nap, thread_local};
 use crate::base::unwind::Panics;
+use crate::queue::object::Place;
 use crate::queue::slot::{Slot, Weight};
-use crate::shard::ledger::Ledger;
 
 const UNCLAIMED: usize = 0;
 const FINISHED: usize = 1;
@@ -46,36 +44,34 @@ fn this_process() -> u32 {
 }
 
 /// A generation, in an `Arc` that outlives it.
-pub(crate) struct GenerationCell<T, S> {
+pub(crate) struct GenerationCell {
     /// Shared while the store points to it or its reserve is open. Then its claimant takes it.
-    generation: UnsafeCell<Option<Generation<T>>>,
+    generation: UnsafeCell<Option<Generation>>,
     /// `UNCLAIMED`, the claimant's thread, or `FINISHED`.
     state: AtomicUsize,
     /// The claimant's process. The claim's release pairs with the acquires in `finish`.
     process: AtomicU32,
-    ledger: Arc<Ledger>,
-    pub(crate) reserve: Reserve<T>,
+    common: Arc<Common>,
+    pub(crate) reserve: Reserve,
     /// The store's list of detached generations.
     pub(super) older: UnsafeCell<Option<Arc<Self>>>,
     /// The list of one rotation.
-    link: Link,
-    _scheduler: PhantomData<fn(S) -> S>,
+    next_expired: NextExpired,
 }
 
 // SAFETY: each cell has one writer at a time, as its field says, and objects are only moved.
-unsafe impl<T: Send, S> Sync for GenerationCell<T, S> {}
+unsafe impl Sync for GenerationCell {}
 
-impl<T, S> GenerationCell<T, S> {
-    pub(crate) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
+impl GenerationCell {
+    pub(crate) fn new(common: Arc<Common>) -> Arc<Self> {
         Arc::new(Self {
             generation: UnsafeCell::new(Some(Generation::new())),
             state: AtomicUsize::new(UNCLAIMED),
             process: AtomicU32::new(0),
-            ledger,
+            common,
             reserve: Reserve::new(),
             older: UnsafeCell::new(None),
-            link: Link::default(),
-            _scheduler: PhantomData,
+            next_expired: NextExpired::default(),
         })
     }
 
@@ -83,16 +79,16 @@ impl<T, S> GenerationCell<T, S> {
     ///
     /// Nobody takes the generation while the result lives, and nobody has.
     #[inline(always)]
-    pub(crate) unsafe fn generation(&self) -> &Generation<T> {
-        // SAFETY: the caller's promise.
+    pub(crate) unsafe fn generation(&self) -> &Generation {
+        // SAFETY: it is there, and nobody writes the cell meanwhile.
         (self.generation).with(|it| unsafe { (*it).as_ref().unwrap_unchecked() })
     }
 
     /// # Safety
     ///
     /// Every other use of the generation happens before this call.
-    pub(super) unsafe fn take(&self) -> Option<Generation<T>> {
-        // SAFETY: the caller's promise.
+    pub(super) unsafe fn take(&self) -> Option<Generation> {
+        // SAFETY: nobody else is using the cell.
         self.generation.with_mut(|it| unsafe { (*it).take() })
     }
 
@@ -103,7 +99,7 @@ impl<T, S> GenerationCell<T, S> {
     }
 
     /// Moves such an object to `out`, and returns its weight.
-    pub(crate) fn take_reserved(&self, pin: Pin<'_>, out: &mut MaybeUninit<T>) -> Option<Weight> {
+    pub(crate) fn take_reserved(&self, pin: Pin<'_>, out: Place<'_>) -> Option<Weight> {
         // SAFETY: as in `reserved`.
         self.reserve.take(pin, || unsafe { self.generation() }, out)
     }
@@ -112,9 +108,7 @@ impl<T, S> GenerationCell<T, S> {
         // Acquire pairs with the release in `run`.
         self.state.load(Acquire) == FINISHED
     }
-}
 
-impl<T, S: Scheduler> GenerationCell<T, S> {
     /// Drops the objects of a detached generation, unless another call has claimed it.
     fn run(&self, is_collector: bool, panics: &mut Panics) {
         if self.state.load(Relaxed) != UNCLAIMED {
@@ -127,13 +121,16 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
         }
         DEPTH.with(|depth| depth.set(depth.get() + 1));
         // SAFETY: a rotation has expired it, and we are its one claimant.
-        let kept = unsafe { self.reserve.keep(self.generation()) };
-        // SAFETY: as above, and the reserve has shut gets out.
+        let kept = unsafe {
+            self.reserve
+                .keep(self.generation(), self.common.settings.shape)
+        };
+        // SAFETY: we are its one claimant, and the reserve has shut gets out.
         if let Some(generation) = unsafe { self.take() } {
             let surplus = generation.full_slots().skip(kept);
-            let surplus = surplus.inspect(|_| self.ledger.count_expiry());
+            let surplus = surplus.inspect(|_| self.common.totals.count_expiry());
             // SAFETY: the generation is ours alone, and is freed next.
-            unsafe { drop_objects::<T, S>(surplus, &self.ledger, is_collector, panics) };
+            unsafe { drop_objects(surplus, &self.common, is_collector, panics) };
         }
         DEPTH.with(|depth| depth.set(depth.get() - 1));
         self.state.store(FINISHED, Release);
@@ -150,7 +147,10 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
         if in_expiry && WAITING_IN.swap(process, Relaxed) == process {
             return;
         }
-        while !self.is_finished() && self.process.load(Relaxed) == this_process() && S::may_wait() {
+        while !self.is_finished()
+            && self.process.load(Relaxed) == this_process()
+            && (self.common.settings.scheduler.may_wait)()
+        {
             nap();
         }
         if in_expiry {
@@ -159,13 +159,13 @@ impl<T, S: Scheduler> GenerationCell<T, S> {
     }
 }
 
-impl<T: Send, S: Scheduler> Detached for GenerationCell<T, S> {
-    fn link(&self) -> &Link {
-        &self.link
+impl Detached for GenerationCell {
+    fn next_expired(&self) -> &NextExpired {
+        &self.next_expired
     }
 
     fn expire(&self, panics: &mut Panics) {
-        panics.contain(S::expiry_begins);
+        panics.contain(self.common.settings.scheduler.expiry_begins);
         self.run(true, panics);
     }
 }
@@ -174,22 +174,24 @@ impl<T: Send, S: Scheduler> Detached for GenerationCell<T, S> {
 ///
 /// # Safety
 ///
-/// Each slot holds an object, and nothing else uses the slot, now or later.
-pub(super) unsafe fn drop_objects<'a, T: 'a, S: Scheduler>(
-    slots: impl Iterator<Item = &'a Slot<T>>,
-    ledger: &Ledger,
+/// Each slot is of this pool and holds an object. Nothing else uses the slot, now or later.
+pub(super) unsafe fn drop_objects<'a>(
+    slots: impl Iterator<Item = Slot<'a>>,
+    common: &Common,
     is_collector: bool,
     panics: &mut Panics,
 ) {
+    let settings = &common.settings;
     for slot in slots {
-        // SAFETY: the caller's promise.
+        // SAFETY: it is full, and ours alone.
         let claim = unsafe { slot.claim() };
         let weight = claim.weight;
-        panics.contain(|| claim.drop_object());
-        ledger.release(weight);
+        // SAFETY: it has the pool's shape, and this is its last use.
+        panics.contain(|| unsafe { claim.drop_object(settings.shape) });
+        common.ledger.release(weight);
         // Outside a collect, the scheduler may start a thread to return the memory.
-        if is_collector || !ledger.is_passive {
-            panics.contain(S::object_dropped);
+        if is_collector || !settings.options.is_passive {
+            panics.contain(settings.scheduler.object_dropped);
         }
     }
 }

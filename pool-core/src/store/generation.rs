@@ -5,33 +5,35 @@
 //! processor is a *guest*, which pushes to a chain that all guests share. If it proves busy, it gets a
 //! shard with a chain alone.
 
+use std::iter;
+use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::{iter, ptr};
 
+use super::common::Common;
 use super::search::Search;
 use super::streak::Streak;
 use crate::base::lock::SpinLock;
-use crate::base::own::Own;
 use crate::base::pin::Pin;
-use crate::base::scheduler::Scheduler;
 use crate::base::sync::{AtomicBool, AtomicPtr, AtomicUsize};
+use crate::limit::ledger::Ledger;
 use crate::queue::chain::{Chain, Full, Ring};
 use crate::queue::dequeue::Loot;
+use crate::queue::object::Object;
 use crate::queue::slot::{Claim, Slot, Weight};
 use crate::shard::Shard;
-use crate::shard::ledger::Ledger;
+use crate::shard::boxed::ShardBox;
 
-pub(crate) struct Generation<T> {
+pub(crate) struct Generation {
     /// It owns the shards, which are linked from newest to oldest. A release pairs with `shards`.
-    newest: AtomicPtr<Shard<T>>,
+    newest: AtomicPtr<Shard>,
     /// The shard that it began with. That one need not be in the store's table, so a pool that is used once
     /// allocates none.
-    first: AtomicPtr<Shard<T>>,
+    first: AtomicPtr<Shard>,
     /// The number of shards.
     pub(super) seated: AtomicUsize,
-    pub(super) search: Search<T>,
+    pub(super) search: Search,
     /// The guests' chain. Its producer is whoever holds `pushing`, which is never waited for.
-    pub(super) guests: Chain<T>,
+    pub(super) guests: Chain,
     pushing: SpinLock<()>,
     pub(super) streak: Streak,
     /// Set in a victim by the first get that finds nothing in it.
@@ -39,7 +41,7 @@ pub(crate) struct Generation<T> {
     retired: AtomicBool,
 }
 
-impl<T> Generation<T> {
+impl Generation {
     pub(crate) fn new() -> Self {
         Self {
             newest: AtomicPtr::default(),
@@ -54,14 +56,14 @@ impl<T> Generation<T> {
         }
     }
 
-    pub(super) fn shards(&self) -> impl Iterator<Item = &Shard<T>> {
+    pub(super) fn shards(&self) -> impl Iterator<Item = &Shard> {
         // SAFETY: a link is null, or a shard that lives as long as the generation.
-        let follow = |link: &AtomicPtr<Shard<T>>| unsafe { link.load(Acquire).as_ref() };
+        let follow = |link: &AtomicPtr<Shard>| unsafe { link.load(Acquire).as_ref() };
         iter::successors(follow(&self.newest), move |shard| follow(&shard.older))
     }
 
     #[inline]
-    pub(super) fn first(&self) -> Option<&Shard<T>> {
+    pub(super) fn first(&self) -> Option<&Shard> {
         // SAFETY: it lives as long as the generation, and was added before that was shared.
         unsafe { self.first.load(Relaxed).as_ref() }
     }
@@ -70,18 +72,19 @@ impl<T> Generation<T> {
     pub(crate) fn add_shard(
         &self,
         pin: Pin<'_>,
-        mut shard: Box<Shard<T>>,
+        mut boxed: ShardBox,
         private_slots: usize,
-    ) -> &Shard<T> {
+    ) -> &Shard {
         let seated = self.seated.fetch_add(1, Relaxed);
+        let shard = boxed.get_mut();
         shard.id = pin.id();
         let is_early = seated < private_slots;
         if is_early {
             shard.window.set_listed();
         } else {
-            shard.private.close();
+            shard.private().close();
         }
-        let link = Box::into_raw(shard);
+        let link = boxed.into_raw();
         // SAFETY: the generation frees it only when it is dropped.
         let shard = unsafe { &*link };
         if seated == 0 {
@@ -98,36 +101,21 @@ impl<T> Generation<T> {
         shard
     }
 
-    /// Ends a cold step on the processor's `own` shard. If the step opened a window that a sweep had
-    /// unlisted, searches now visit it again.
-    ///
-    /// # Safety
-    ///
-    /// The shard is of this generation, and the caller has pinned its processor.
-    #[inline(always)]
-    pub(crate) unsafe fn keep_listed(&self, own: &Shard<T>) {
-        if own.window.was_unlisted.get() {
-            own.window.was_unlisted.set(false);
-            // SAFETY: the caller's promise, and the sweep has unlinked it.
-            unsafe { self.search.list(own) };
-        }
-    }
-
     /// Moves `value` to the guests' chain, or leaves it if the pool is full. Returns `None` if another
     /// guest is pushing.
     #[inline(always)]
     pub(crate) fn push_as_guest(
         &self,
-        ledger: &Ledger,
-        value: &mut Option<Own<'_, T>>,
+        common: &Common,
+        value: &mut Option<Object<'_>>,
         weight: Weight,
-        spare: &mut Option<Box<Ring<T>>>,
+        spare: &mut Option<Box<Ring>>,
     ) -> Option<Result<(), Full>> {
         let _turn = self.pushing.try_lock()?;
         // SAFETY: the lock makes us the producer.
-        let mut guests = unsafe { self.guests.producer() };
+        let mut guests = unsafe { self.guests.producer(common.settings.shape) };
         Some(guests.room(1, 1, spare).map(|mut room| {
-            if let Some(value) = value.take_if(|_| ledger.borrow(weight)) {
+            if let Some(value) = value.take_if(|_| common.ledger.borrow(weight)) {
                 room.push(value, weight);
             }
         }))
@@ -140,26 +128,16 @@ impl<T> Generation<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn steal_from_guests(&self, most: usize) -> Option<Loot<'_, T>> {
+    pub(crate) fn claim_from_guests(&self, most: usize) -> Option<Loot<'_>> {
         // SAFETY: nobody pops from this chain.
-        (!self.guests.looks_empty()).then(|| unsafe { self.guests.steal(most, || Some(0)) })?
+        (!self.guests.looks_empty())
+            .then(|| unsafe { self.guests.claim_oldest(most, || Some(0)) })?
     }
 
     /// Claims up to `most` objects from the tail of a chain: another processor's, or else the guests'.
-    ///
-    /// # Safety
-    ///
-    /// The shards' processors are those of `S`.
     #[inline(never)]
-    pub(crate) unsafe fn steal<S: Scheduler>(
-        &self,
-        pin: Pin<'_>,
-        ledger: &Ledger,
-        most: usize,
-    ) -> Option<Loot<'_, T>> {
-        // SAFETY: the caller's promise.
-        unsafe { self.search.steal::<S>(pin, ledger, most) }
-            .or_else(|| self.steal_from_guests(most))
+    pub(crate) fn steal(&self, pin: Pin<'_>, ledger: &Ledger, most: usize) -> Option<Loot<'_>> {
+        (self.search.find_loot(pin, ledger, most)).or_else(|| self.claim_from_guests(most))
     }
 
     /// The number of objects: exact at rest, an estimate in use.
@@ -168,13 +146,13 @@ impl<T> Generation<T> {
     }
 
     /// Each slot that holds an object.
-    pub(super) fn full_slots(&self) -> impl Iterator<Item = &Slot<T>> {
+    pub(super) fn full_slots(&self) -> impl Iterator<Item = Slot<'_>> {
         (self.shards().flat_map(Shard::full_slots)).chain(self.guests.full_slots())
     }
 }
 
 /// For a generation that is no longer the primary.
-impl<T> Generation<T> {
+impl Generation {
     #[inline(always)]
     pub(super) fn is_exhausted(&self) -> bool {
         self.exhausted.load(Relaxed)
@@ -186,18 +164,18 @@ impl<T> Generation<T> {
     ///
     /// Each use of the generation as the primary happens before this call.
     #[inline]
-    pub(crate) unsafe fn salvage(&self, pin: Pin<'_>) -> Option<Claim<'_, T>> {
+    pub(crate) unsafe fn salvage(&self, pin: Pin<'_>) -> Option<Claim<'_>> {
         if self.is_exhausted() {
             return None;
         }
         let own = self.search.early_shard(pin);
         // SAFETY: only its processor's pins claim a private slot.
-        if let claim @ Some(_) = own.and_then(|it| unsafe { it.private.try_claim() }) {
+        if let claim @ Some(_) = own.and_then(|it| unsafe { it.private().try_claim(1) }) {
             return claim;
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: no owner uses its shard any more.
         let loot = unsafe { self.search.salvage(pin.id()) };
-        let claim = loot.or_else(|| self.steal_from_guests(1));
+        let claim = loot.or_else(|| self.claim_from_guests(1));
         if claim.is_none() {
             self.exhausted.store(true, Relaxed);
         }
@@ -208,26 +186,27 @@ impl<T> Generation<T> {
         self.retired.load(Relaxed)
     }
 
-    /// Hands the shards' credit and counts to the ledger, unless that is done.
+    /// Hands the shards' credit and counts to the pool, unless that is done.
     ///
     /// # Safety
     ///
     /// As for [`salvage`](Self::salvage), and no two calls overlap.
-    pub(super) unsafe fn retire(&self, ledger: &Ledger) {
+    pub(super) unsafe fn retire(&self, common: &Common) {
         if !self.retired.swap(true, Relaxed) {
-            // SAFETY: the caller's promise.
-            (self.shards()).for_each(|shard| unsafe { shard.retire(ledger) });
+            // SAFETY: no owner uses its shard any more, and the flag lets only this call through.
+            (self.shards())
+                .for_each(|shard| unsafe { shard.retire(&common.ledger, &common.totals) });
         }
     }
 }
 
-impl<T> Drop for Generation<T> {
+impl Drop for Generation {
     fn drop(&mut self) {
         let mut link = self.newest.swap(ptr::null_mut(), Relaxed);
-        while !link.is_null() {
-            // SAFETY: each shard came from a `Box`, comes up once, and no borrow of it remains.
-            let shard = unsafe { Box::from_raw(link) };
-            link = shard.older.load(Relaxed);
+        while let Some(shard) = NonNull::new(link) {
+            // SAFETY: each shard came from a `ShardBox`, comes up once, and no borrow of it remains.
+            let shard = unsafe { ShardBox::from_raw(shard) };
+            link = shard.get().older.load(Relaxed);
         }
     }
 }

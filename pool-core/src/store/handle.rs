@@ -4,26 +4,28 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
+use super::Store;
+use super::common::Common;
 use super::expiry::{GenerationCell, drop_objects};
 use super::reserve::Copies;
 use super::table::Shortcut;
-use super::{Settings, Store};
-use crate::base::pin::{Pin, pinned};
-use crate::base::scheduler::Scheduler;
+use crate::base::pin::{Pin, Ticket};
 use crate::base::sync::unmodelled::AtomicPtr;
 use crate::base::unwind::Panics;
+use crate::queue::shape::Shape;
+use crate::queue::slot::Slot;
 use crate::shard::Shard;
-use crate::shard::ledger::Ledger;
+use crate::shard::inlined::InlinedStep;
 
-/// It takes no lock, which a `fork()` could leave held. The pointers make it invariant in `T`.
-pub(crate) struct Handle<T: Send + 'static, S: Scheduler> {
+/// It takes no lock, which a `fork()` could leave held.
+pub(crate) struct Handle {
     /// It is only ever opened to the table of this store.
-    pub(super) shortcut: Shortcut<Shard<T>>,
+    pub(super) shortcut: Shortcut,
     /// Null or a `Box`. It is set once, with a release that pairs with `get`.
-    store: AtomicPtr<Store<T, S>>,
+    store: AtomicPtr<Store>,
 }
 
-impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
+impl Handle {
     pub(crate) const fn new() -> Self {
         Self {
             shortcut: Shortcut::new(),
@@ -31,29 +33,46 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
         }
     }
 
-    /// This processor's shard in the primary generation, if a cold step has made it easy to find.
     #[inline(always)]
-    pub(crate) fn shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard<T>> {
+    fn entry<'pin>(&'pin self, pin: Pin<'pin>) -> Option<Slot<'pin>> {
         // SAFETY: the store lives as long as the handle. An open table points into the primary, and no
         // rotation overlaps a pin.
         unsafe { self.shortcut.get(pin) }
     }
 
+    /// The lookup of an inlined step.
+    ///
+    /// # Safety
+    ///
+    /// `shape` is that of the pool.
     #[inline(always)]
-    pub(crate) fn get(&self) -> Option<&Store<T, S>> {
+    pub(crate) unsafe fn inlined_step<'pin>(
+        &'pin self,
+        ticket: Ticket<'pin>,
+        shape: &'static Shape,
+    ) -> Option<InlinedStep<'pin>> {
+        let private = self.entry(ticket.pin())?;
+        // SAFETY: an entry is vacant or its processor's own shard, and the pin's one ticket is used up.
+        Some(unsafe { InlinedStep::new(private, shape) })
+    }
+
+    /// This processor's shard in the primary generation, if the inlined steps can find it.
+    #[inline(always)]
+    pub(super) fn entered_shard<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard> {
+        // SAFETY: an entry is a private slot.
+        Some(unsafe { Shard::before(self.entry(pin)?) }).filter(|shard| shard.id == pin.id())
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&Store> {
         // SAFETY: once set, the store lives as long as the handle.
         unsafe { self.store.load(Acquire).as_ref() }
     }
 
-    #[inline(always)]
-    pub(crate) fn get_or_init(&self, settings: &impl Settings) -> &Store<T, S> {
-        self.get().unwrap_or_else(|| self.init(settings))
-    }
-
+    /// Builds the store, unless another thread has just done so.
     #[cold]
-    #[inline(never)]
-    fn init(&self, settings: &impl Settings) -> &Store<T, S> {
-        let new = Box::into_raw(Box::new(Store::new(settings)));
+    pub(crate) fn init(&self, common: Arc<Common>) -> &Store {
+        let new = Box::into_raw(Box::new(Store::new(common)));
         if (self
             .store
             .compare_exchange(ptr::null_mut(), new, AcqRel, Acquire))
@@ -61,7 +80,7 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
         {
             // SAFETY: it came from a `Box` just now, and nobody else has seen it.
             drop(unsafe { Box::from_raw(new) });
-        } else if let Some(store) = self.get().filter(|store| store.ledger.name.is_some()) {
+        } else if let Some(store) = self.get().filter(|store| store.options().name.is_some()) {
             // SAFETY: a store stays in one place, and our drop removes it before freeing it.
             unsafe { store.members.join(NonNull::from(store)) };
         }
@@ -74,38 +93,38 @@ impl<T: Send + 'static, S: Scheduler> Handle<T, S> {
     ///
     /// Each other use of this store must happen before or after this call. The caller is pinned, or
     /// all pins are paused.
-    pub(crate) unsafe fn take(&self) -> Option<Taken<'_, T, S>> {
+    pub(crate) unsafe fn take(&self) -> Option<Taken<'_>> {
         let store = self.get()?;
-        // SAFETY: the caller's promise.
+        // SAFETY: no rotation overlaps this call.
         let reserves = unsafe { store.reserves() };
         Some(Taken {
-            // SAFETY: as above.
+            // SAFETY: no get or count of the reserve overlaps this call.
             copies: reserves.fold(None, |taken, cell| unsafe { cell.reserve.close(taken) }),
-            // SAFETY: as above.
+            // SAFETY: no other use of the generations overlaps this call.
             generations: [(); 2].map(|()| unsafe { store.shift() }),
-            ledger: &store.ledger,
+            common: &store.common,
         })
     }
 
     /// Leaves the registry, and takes the objects.
-    fn leave(&mut self, _: Pin<'_>) -> Option<Taken<'_, T, S>> {
+    fn leave(&mut self, _: Pin<'_>) -> Option<Taken<'_>> {
         let store = self.get()?;
         // It is held to the end, so that no reading of statistics misses the counts of the shards.
         let mut list = store.members.lock();
         // SAFETY: the store only ever joins the list that it names.
-        unsafe { list.remove(&store.links) };
+        unsafe { list.remove(&store.node) };
         // SAFETY: `&mut self` rules out gets and puts, and no rotation finds the store any more.
         unsafe { self.take() }
     }
 }
 
-impl<T: Send + 'static, S: Scheduler> Drop for Handle<T, S> {
+impl Drop for Handle {
     fn drop(&mut self) {
-        if self.get().is_none() {
+        let Some(scheduler) = self.get().map(Store::scheduler) else {
             return;
-        }
+        };
         let mut panics = Panics::default();
-        if let Some(taken) = pinned::<S, _>(|pin| self.leave(pin)) {
+        if let Some(taken) = scheduler.pinned(|ticket| self.leave(ticket.pin())) {
             taken.drop_objects(&mut panics);
         }
         // SAFETY: it came from a `Box`, and neither the registry nor any borrow points to it.
@@ -114,7 +133,7 @@ impl<T: Send + 'static, S: Scheduler> Drop for Handle<T, S> {
         let mut next = store.expiring.with_mut(|first| unsafe { (*first).take() });
         while let Some(cell) = next {
             cell.finish(&mut panics);
-            // SAFETY: as above.
+            // SAFETY: only the store's list uses this link.
             next = cell.older.with_mut(|older| unsafe { (*older).take() });
         }
         drop(store);
@@ -124,39 +143,28 @@ impl<T: Send + 'static, S: Scheduler> Drop for Handle<T, S> {
 
 /// The objects taken out of a store.
 #[must_use = "only `drop_objects` drops them"]
-pub(crate) struct Taken<'a, T, S> {
-    generations: [Option<Arc<GenerationCell<T, S>>>; 2],
-    copies: Option<Box<Copies<T>>>,
-    ledger: &'a Ledger,
+pub(crate) struct Taken<'a> {
+    generations: [Option<Arc<GenerationCell>>; 2],
+    copies: Option<Box<Copies>>,
+    common: &'a Common,
 }
 
-impl<T, S: Scheduler> Taken<'_, T, S> {
-    fn drop_objects(mut self, panics: &mut Panics) {
+impl Taken<'_> {
+    pub(crate) fn drop_objects(mut self, panics: &mut Panics) {
+        let count = |_: &Slot<'_>| self.common.totals.count_added(-1);
         for cell in self.generations.into_iter().flatten() {
             // SAFETY: no pin is using it, and nothing else points to the cell.
             if let Some(generation) = unsafe { cell.take() } {
-                let slots = generation
-                    .full_slots()
-                    .inspect(|_| self.ledger.count_added(-1));
+                let slots = generation.full_slots().inspect(count);
                 // SAFETY: the generation is ours alone, and is freed next.
-                unsafe { drop_objects::<T, S>(slots, self.ledger, false, panics) };
+                unsafe { drop_objects(slots, self.common, false, panics) };
             }
         }
         while let Some(copies) = self.copies {
-            let slots = copies
-                .chain
-                .full_slots()
-                .inspect(|_| self.ledger.count_added(-1));
+            let slots = copies.chain.full_slots().inspect(count);
             // SAFETY: the chain is ours alone, and is freed next.
-            unsafe { drop_objects::<T, S>(slots, self.ledger, false, panics) };
+            unsafe { drop_objects(slots, self.common, false, panics) };
             self.copies = copies.next;
         }
-    }
-
-    /// Drops every object, and then resumes the first panic of a destructor.
-    pub(crate) fn drop_all(all: impl IntoIterator<Item = Self>) {
-        let mut panics = Panics::default();
-        all.into_iter().for_each(|it| it.drop_objects(&mut panics));
-        panics.resume();
     }
 }

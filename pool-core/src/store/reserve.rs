@@ -9,13 +9,14 @@
 //! redirects gets to the copies by one exchange on an atomic word, the *gate*. If a get has entered
 //! meanwhile, the exchange fails, and the collector discards the copies and starts again.
 
-use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::generation::Generation;
 use crate::base::pin::Pin;
 use crate::base::sync::{AtomicU64, AtomicUsize, UnsafeCell, nap};
 use crate::queue::chain::{Chain, Full, Ring};
+use crate::queue::object::Place;
+use crate::queue::shape::Shape;
 use crate::queue::slot::Weight;
 
 // The gate, from its lowest bit: two flags, the threads inside (30 bits), and a count of gets.
@@ -26,20 +27,20 @@ const KEPT: u64 = 2;
 const ONE_INSIDE: u64 = 4;
 const ONE_GET: u64 = 1 << 32;
 
-pub(crate) struct Reserve<T> {
+pub(crate) struct Reserve {
     gate: AtomicU64,
     quota: AtomicUsize,
     /// The collector writes it while the gate is open. Others use it only once it is [`KEPT`].
-    copies: UnsafeCell<Option<Box<Copies<T>>>>,
+    copies: UnsafeCell<Option<Box<Copies>>>,
 }
 
-pub(crate) struct Copies<T> {
-    pub(crate) chain: Chain<T>,
+pub(crate) struct Copies {
+    pub(crate) chain: Chain,
     /// Links those that a `clear` has taken, as it may not allocate.
     pub(super) next: Option<Box<Self>>,
 }
 
-impl<T> Reserve<T> {
+impl Reserve {
     pub(super) fn new() -> Self {
         Self {
             gate: AtomicU64::new(0),
@@ -55,7 +56,7 @@ impl<T> Reserve<T> {
     }
 
     /// Enters the generation, or else gives the copies, if they stand for it.
-    fn enter(&self) -> Result<(), Option<&Chain<T>>> {
+    fn enter(&self) -> Result<(), Option<&Chain>> {
         let enter = |gate| (gate & OPEN != 0).then_some(gate + ONE_INSIDE);
         // Acquire pairs with the exchange in `keep`.
         let gate = self.gate.fetch_update(Acquire, Acquire, enter);
@@ -67,10 +68,7 @@ impl<T> Reserve<T> {
     /// The number of objects that stay. Call it in a pin or a rotation.
     ///
     /// `generation` is called only while that is open.
-    pub(super) fn len<'a>(&self, generation: impl FnOnce() -> &'a Generation<T>) -> usize
-    where
-        T: 'a,
-    {
+    pub(super) fn len<'a>(&self, generation: impl FnOnce() -> &'a Generation) -> usize {
         if let Err(copies) = self.enter() {
             return copies.map_or(0, Chain::len);
         }
@@ -83,15 +81,12 @@ impl<T> Reserve<T> {
     pub(super) fn take<'a>(
         &self,
         pin: Pin<'_>,
-        generation: impl FnOnce() -> &'a Generation<T>,
-        out: &mut MaybeUninit<T>,
-    ) -> Option<Weight>
-    where
-        T: 'a,
-    {
+        generation: impl FnOnce() -> &'a Generation,
+        out: Place<'_>,
+    ) -> Option<Weight> {
         if let Err(copies) = self.enter() {
             // SAFETY: nobody pops from this chain.
-            let claim = unsafe { copies?.steal(1, || Some(0)) }?.next()?;
+            let claim = unsafe { copies?.claim_oldest(1, || Some(0)) }?.next()?;
             return Some(claim.take_into(out));
         }
         // SAFETY: a rotation has expired it.
@@ -110,8 +105,8 @@ impl<T> Reserve<T> {
     ///
     /// # Safety
     ///
-    /// It is called once, with this reserve's generation, after a rotation has expired that.
-    pub(super) unsafe fn keep(&self, generation: &Generation<T>) -> usize {
+    /// It is called once, with this reserve's generation and its shape, after a rotation has expired that.
+    pub(super) unsafe fn keep(&self, generation: &Generation, shape: &'static Shape) -> usize {
         loop {
             let gate = self.gate.load(Acquire);
             if gate % ONE_GET >= ONE_INSIDE {
@@ -123,14 +118,14 @@ impl<T> Reserve<T> {
             }
             let (chain, quota) = (Chain::new(), self.quota.load(Relaxed));
             // SAFETY: the chain is ours alone.
-            let (mut producer, mut ring) = (unsafe { chain.producer() }, None);
+            let (mut producer, mut ring) = (unsafe { chain.producer(shape) }, None);
             for slot in generation.full_slots().take(quota) {
                 loop {
                     match producer.room(1, 1, &mut ring) {
                         // SAFETY: nobody fills an expired slot, and the gate lets gets reach only
                         // the original or only the copy.
                         Ok(mut room) => break unsafe { room.push_copy(slot) },
-                        Err(Full(capacity)) => ring = Some(Ring::new(capacity)),
+                        Err(Full(capacity)) => ring = Some(Ring::new(shape, capacity)),
                     }
                 }
             }
@@ -149,7 +144,7 @@ impl<T> Reserve<T> {
     /// # Safety
     ///
     /// Each call of [`len`](Self::len) or [`take`](Self::take) happens before or after this one.
-    pub(crate) unsafe fn close(&self, taken: Option<Box<Copies<T>>>) -> Option<Box<Copies<T>>> {
+    pub(crate) unsafe fn close(&self, taken: Option<Box<Copies>>) -> Option<Box<Copies>> {
         // It pairs with `keep` in both directions.
         if self.gate.swap(0, AcqRel) & KEPT == 0 {
             return taken;

@@ -8,62 +8,58 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{iter, ptr};
 
-use crate::base::lock::SpinLock;
+use crate::base::lock::{Guard, SpinLock};
 use crate::base::pin::Pin;
-use crate::base::scheduler::Scheduler;
 use crate::base::sync::AtomicPtr;
+use crate::base::tuning::ENOUGH_STOCKED;
+use crate::limit::ledger::Ledger;
 use crate::queue::dequeue::Loot;
 use crate::shard::Shard;
-use crate::shard::ledger::Ledger;
 use crate::shard::patience::Patience;
 
-/// A put to a full pool stops looking for room once it has seen this many late shards that hold
-/// objects. The next gets will find those. A limit of fewer objects is therefore exact.
-const ENOUGH_STOCKED: u32 = 8;
+/// Proof that this thread holds the lock for sweeps.
+type Sweeping<'a> = Guard<'a, ()>;
 
-/// A link in a list of shards. Each change is a release, and each link is followed with an acquire.
-type Link<T> = AtomicPtr<Shard<T>>;
-
-/// The shards outlive it.
-pub(super) struct Search<T> {
+/// The shards outlive it. Each change of a link is a release, and each link is followed with an acquire.
+pub(super) struct Search {
     /// The shards that have a private slot, in order of processor.
-    early: Link<T>,
+    early: AtomicPtr<Shard>,
     /// The other shards, most recently listed first. An unlinked shard keeps its `next`, and a
     /// relisted one goes to the front. So a thief that is looking at a shard as it moves still
     /// reaches every shard that did not move. It finds the one that did in `leaving`, or at the front.
-    late: Link<T>,
+    late: AtomicPtr<Shard>,
     /// The shard that a sweep is taking off `late`. Its owner may push meanwhile, so thieves still visit it.
-    leaving: Link<T>,
+    leaving: AtomicPtr<Shard>,
     /// Counts visits to empty shards of `late`.
     in_vain: Patience,
     /// Only its holder takes shards off `late`. It is never waited for.
     sweeping: SpinLock<()>,
 }
 
-impl<T> Search<T> {
+impl Search {
     pub(super) fn new() -> Self {
         Self {
-            early: Link::default(),
-            late: Link::default(),
-            leaving: Link::default(),
+            early: AtomicPtr::default(),
+            late: AtomicPtr::default(),
+            leaving: AtomicPtr::default(),
             in_vain: Patience::new(),
             sweeping: SpinLock::new(()),
         }
     }
 
     #[inline(always)]
-    fn follow(&self, link: &Link<T>) -> Option<&Shard<T>> {
+    fn follow(&self, link: &AtomicPtr<Shard>) -> Option<&Shard> {
         // SAFETY: a link is null, or a shard that outlives the lists.
         unsafe { link.load(Acquire).as_ref() }
     }
 
     #[inline(always)]
-    fn shards<'a>(&'a self, mut link: &'a Link<T>) -> impl Iterator<Item = &'a Shard<T>> {
+    fn shards<'a>(&'a self, mut link: &'a AtomicPtr<Shard>) -> impl Iterator<Item = &'a Shard> {
         iter::from_fn(move || self.follow(link).inspect(|shard| link = &shard.next))
     }
 
     #[inline(always)]
-    fn late_shards(&self) -> impl Iterator<Item = &Shard<T>> {
+    fn late_shards(&self) -> impl Iterator<Item = &Shard> {
         let first = self.late.load(Acquire);
         let leaving = iter::once_with(|| self.follow(&self.leaving));
         // A shard that was leaving during the walk may be back at the front by now.
@@ -77,8 +73,8 @@ impl<T> Search<T> {
     ///
     /// The shard is not listed, and outlives the lists.
     #[cold]
-    pub(super) unsafe fn list(&self, shard: &Shard<T>) {
-        let is_early = !shard.private.is_closed();
+    pub(super) unsafe fn list(&self, shard: &Shard) {
+        let is_early = !shard.private().is_closed();
         let mut link = if is_early { &self.early } else { &self.late };
         loop {
             let next = self.follow(link);
@@ -96,7 +92,7 @@ impl<T> Search<T> {
     }
 
     /// This processor's shard, if that has a private slot.
-    pub(super) fn early_shard(&self, pin: Pin<'_>) -> Option<&Shard<T>> {
+    pub(super) fn early_shard(&self, pin: Pin<'_>) -> Option<&Shard> {
         self.shards(&self.early).find(|shard| shard.id == pin.id())
     }
 
@@ -119,20 +115,20 @@ impl<T> Search<T> {
         is_empty() && self.follow(&self.leaving).is_none() && is_empty()
     }
 
-    /// Tries `steal` on each shard that may hold something, but for that of the processor `skip`. The
+    /// Tries `claim` on each shard that may hold something, but for that of the processor `skip`. The
     /// early ones come first, in cyclic order from the processor `from`. It calls `sweep` if that is due.
     #[inline(always)]
     fn find<'a>(
         &'a self,
         (from, skip): (usize, Option<usize>),
-        steal: impl Fn(&'a Shard<T>) -> Option<Loot<'a, T>>,
-        sweep: impl FnOnce(),
-    ) -> Option<Loot<'a, T>> {
-        let may_hold = |shard: &Shard<T>| Some(shard.id) != skip && !shard.looks_empty();
+        claim: impl Fn(&'a Shard) -> Option<Loot<'a>>,
+        sweep: impl FnOnce(&Sweeping<'_>),
+    ) -> Option<Loot<'a>> {
+        let may_hold = |shard: &Shard| Some(shard.id) != skip && !shard.looks_empty();
         let after = self.shards(&self.early).skip_while(|it| it.id < from);
         let before = self.shards(&self.early).take_while(|it| it.id < from);
         for shard in after.chain(before) {
-            if let Some(loot) = may_hold(shard).then(|| steal(shard)).flatten() {
+            if let Some(loot) = may_hold(shard).then(|| claim(shard)).flatten() {
                 return Some(loot);
             }
         }
@@ -141,7 +137,7 @@ impl<T> Search<T> {
         }
         let (mut loot, mut in_vain) = (None, 0);
         for shard in self.late_shards() {
-            loot = may_hold(shard).then(|| steal(shard)).flatten();
+            loot = may_hold(shard).then(|| claim(shard)).flatten();
             if loot.is_some() {
                 break;
             }
@@ -153,30 +149,19 @@ impl<T> Search<T> {
 
     /// Counts `visits` to empty late shards. If a sweep is due, it calls `sweep` under the lock.
     #[inline(always)]
-    fn count_in_vain(&self, visits: u32, sweep: impl FnOnce()) {
+    fn count_in_vain(&self, visits: u32, sweep: impl FnOnce(&Sweeping<'_>)) {
         if visits > 0 && self.in_vain.runs_out(visits) {
-            self.sweeping.try_lock().inspect(|_| sweep());
+            self.sweeping.try_lock().inspect(sweep);
         }
     }
 
     /// Claims up to `most` objects from another processor's shard, in the primary generation.
-    ///
-    /// # Safety
-    ///
-    /// The shards' processors are those of `S`.
     #[inline(always)]
-    pub(super) unsafe fn steal<S: Scheduler>(
-        &self,
-        pin: Pin<'_>,
-        ledger: &Ledger,
-        most: usize,
-    ) -> Option<Loot<'_, T>> {
+    pub(super) fn find_loot(&self, pin: Pin<'_>, ledger: &Ledger, most: usize) -> Option<Loot<'_>> {
         self.find(
             (pin.id(), Some(pin.id())),
-            // SAFETY: the caller's promise.
-            |shard| unsafe { shard.steal::<S>(most) },
-            // SAFETY: as above, and `find` holds the lock.
-            || unsafe { self.sweep::<S>(pin, ledger) },
+            |shard| shard.claim_as_thief(pin, most),
+            |held| self.sweep(held, pin, ledger),
         )
     }
 
@@ -185,12 +170,12 @@ impl<T> Search<T> {
     /// # Safety
     ///
     /// Each use of the shards by their owners happens before this call.
-    pub(super) unsafe fn salvage(&self, from: usize) -> Option<Loot<'_, T>> {
+    pub(super) unsafe fn salvage(&self, from: usize) -> Option<Loot<'_>> {
         self.find(
             (from, None),
-            // SAFETY: the caller's promise.
+            // SAFETY: no owner uses its shard any more.
             |shard| unsafe { shard.salvage() },
-            || self.unlist(Shard::looks_empty, |_| true),
+            |held| self.unlist(held, Shard::looks_empty, |_| true),
         )
     }
 
@@ -198,11 +183,7 @@ impl<T> Search<T> {
     ///
     /// It gives up after [`ENOUGH_STOCKED`] late shards that hold objects, and sweeps the empty ones
     /// as a thief does. So its cost does not grow with the threads that have gone idle.
-    ///
-    /// # Safety
-    ///
-    /// As for [`steal`](Self::steal).
-    pub(super) unsafe fn reclaim<S: Scheduler>(&self, pin: Pin<'_>, ledger: &Ledger) -> bool {
+    pub(super) fn reclaim(&self, pin: Pin<'_>, ledger: &Ledger) -> bool {
         if self.shards(&self.early).any(|shard| shard.reclaim(ledger)) {
             return true;
         }
@@ -217,19 +198,14 @@ impl<T> Search<T> {
                 false => stocked += 1,
             }
         }
-        // SAFETY: the caller's promise, and `count_in_vain` holds the lock.
-        self.count_in_vain(in_vain, || unsafe { self.sweep::<S>(pin, ledger) });
+        self.count_in_vain(in_vain, |held| self.sweep(held, pin, ledger));
         is_found
     }
 
     /// One handshake with the owners of all the empty late shards, after which they are unlisted.
-    ///
-    /// # Safety
-    ///
-    /// As for [`steal`](Self::steal), and the caller holds `sweeping`.
     #[cold]
-    unsafe fn sweep<S: Scheduler>(&self, pin: Pin<'_>, ledger: &Ledger) {
-        if S::processor_is_pinned(pin.id()).is_none() {
+    fn sweep(&self, held: &Sweeping<'_>, pin: Pin<'_>, ledger: &Ledger) {
+        if !pin.allows_handshakes() {
             return;
         }
         for shard in self.shards(&self.late) {
@@ -238,21 +214,26 @@ impl<T> Search<T> {
                 shard.narrowed.set(shard.window.narrow());
             }
         }
-        let is_closed = |shard: &Shard<T>| {
-            // SAFETY: the barrier comes after each `narrow`, and the caller vouches for the processors.
-            unsafe { shard.window.close::<S>(shard.narrowed.get(), shard.id) }
+        let is_closed = |shard: &Shard| {
+            // SAFETY: the barrier comes after each `narrow`, and `id` is the window's processor.
+            unsafe { shard.window.close(pin, shard.narrowed.get(), shard.id) }
         };
-        if S::heavy_barrier() {
+        if pin.heavy_barrier() {
             self.unlist(
+                held,
                 |shard| is_closed(shard) && shard.is_bare(),
                 |shard| shard.window.unlist(shard.narrowed.get()),
             );
         }
     }
 
-    /// Unlinks each late shard that is `due`, and links it again unless `confirm` then agrees. The
-    /// caller holds `sweeping`.
-    fn unlist(&self, due: impl Fn(&Shard<T>) -> bool, confirm: impl Fn(&Shard<T>) -> bool) {
+    /// Unlinks each late shard that is `due`, and links it again unless `confirm` then agrees.
+    fn unlist(
+        &self,
+        _: &Sweeping<'_>,
+        due: impl Fn(&Shard) -> bool,
+        confirm: impl Fn(&Shard) -> bool,
+    ) {
         let mut link = &self.late;
         while let Some(shard) = self.follow(link) {
             if !due(shard) {
@@ -272,6 +253,6 @@ impl<T> Search<T> {
     }
 }
 
-fn address<T>(shard: &Shard<T>) -> *mut Shard<T> {
+fn address(shard: &Shard) -> *mut Shard {
     ptr::from_ref(shard).cast_mut()
 }

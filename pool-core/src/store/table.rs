@@ -2,81 +2,133 @@
 //!
 //! A pool can move, so a rotation cannot reach its pointer. It *closes* the array instead, by one store.
 //! The first put of the next cycle clears the entries, and a later cold step opens the array again.
+//!
+//! An entry points to a shard's private slot. A cleared one points to that of a
+//! [vacant](ShardBox::vacant) shard, so that an inlined step need not test for null.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{iter, ptr, slice};
 
 use crate::base::pin::Pin;
 use crate::base::sync::unmodelled::AtomicPtr;
+use crate::queue::slot::{Header, Slot};
+use crate::shard::Shard;
+use crate::shard::boxed::ShardBox;
 
-const PER_LINE: usize = 64 / size_of::<usize>();
+type Word = AtomicPtr<Header>;
+
+const PER_LINE: usize = 64 / size_of::<Word>();
 
 /// An array fills whole cache lines, as every get and put reads it.
 #[repr(C, align(64))]
-struct Line<E>([AtomicPtr<E>; PER_LINE]);
+struct Line([Word; PER_LINE]);
 
-pub(super) struct Array<E> {
+pub(super) struct Array {
     /// The first word is not a pointer, but the number of entries that are open: all or none. So one
     /// pointer gives the inlined steps both that and the entries, which follow.
-    lines: Vec<Line<E>>,
+    lines: Vec<Line>,
+    vacant: ShardBox,
     /// The shorter array that this one replaced.
-    older: AtomicPtr<Array<E>>,
+    older: AtomicPtr<Array>,
 }
 
-impl<E> Array<E> {
+impl Array {
     /// One that covers the processor `id`, with room to spare.
     pub(super) fn covering(id: usize) -> Box<Self> {
         let lines = (0..=id.max(PER_LINE) / (PER_LINE / 2)).map(|_| Line(Default::default()));
-        let (lines, older) = (lines.collect(), AtomicPtr::default());
-        Box::new(Self { lines, older })
+        let (lines, vacant, older) = (lines.collect(), ShardBox::vacant(), AtomicPtr::default());
+        let array = Box::new(Self {
+            lines,
+            vacant,
+            older,
+        });
+        array.clear();
+        array
     }
 
     #[inline]
-    fn words(&self) -> &[AtomicPtr<E>] {
+    fn words(&self) -> &[Word] {
         // SAFETY: a line is so many words, with no padding.
         unsafe { slice::from_raw_parts(self.lines.as_ptr().cast(), self.lines.len() * PER_LINE) }
+    }
+
+    #[inline]
+    fn entries(&self) -> &[Word] {
+        &self.words()[1..]
+    }
+
+    fn close(&self) {
+        self.words()[0].store(ptr::null_mut(), Relaxed);
+    }
+
+    fn clear(&self) {
+        self.close();
+        let vacant = self.vacant.get().private().as_raw();
+        self.entries()
+            .iter()
+            .for_each(|entry| entry.store(vacant, Relaxed));
+    }
+}
+
+/// A processor's word in an array.
+pub(super) struct Entry<'a>(&'a Word);
+
+impl Entry<'_> {
+    pub(super) fn set(&self, shard: &Shard) {
+        self.0.store(shard.private().as_raw(), Relaxed);
     }
 }
 
 /// A list of arrays, longest first. A longer one starts empty, and each processor enters itself again.
 /// Within a cycle, only an entry's processor uses it.
-pub(super) struct Table<E> {
+pub(super) struct Table {
     /// Each array is published with a release, which pairs with the acquires in `arrays`.
-    newest: AtomicPtr<Array<E>>,
+    newest: AtomicPtr<Array>,
 }
 
-impl<E> Table<E> {
+impl Table {
     pub(super) fn new() -> Self {
         let newest = AtomicPtr::default();
         Self { newest }
     }
 
     #[inline]
-    fn arrays(&self) -> impl Iterator<Item = &[AtomicPtr<E>]> {
+    fn arrays(&self) -> impl Iterator<Item = &Array> {
         // SAFETY: an array lives as long as its table.
-        let follow = |link: &AtomicPtr<Array<E>>| unsafe { link.load(Acquire).as_ref() };
-        iter::successors(follow(&self.newest), move |it| follow(&it.older)).map(Array::words)
+        let follow = |link: &AtomicPtr<Array>| unsafe { link.load(Acquire).as_ref() };
+        iter::successors(follow(&self.newest), move |it| follow(&it.older))
     }
 
     /// This processor's entry in each array that covers it, newest first.
     #[inline]
-    pub(super) fn entries(&self, pin: Pin<'_>) -> impl Iterator<Item = &AtomicPtr<E>> {
+    fn entries(&self, pin: Pin<'_>) -> impl Iterator<Item = &Word> {
         let id = pin.id();
-        self.arrays().map_while(move |words| words[1..].get(id))
+        self.arrays()
+            .map_while(move |array| array.entries().get(id))
+    }
+
+    /// The shard that this processor has entered in any array.
+    ///
+    /// # Safety
+    ///
+    /// Each shard that was entered since the table was last cleared outlives the pin.
+    #[inline]
+    pub(super) unsafe fn find<'pin>(&'pin self, pin: Pin<'pin>) -> Option<&'pin Shard> {
+        // SAFETY: an entry is the private slot of such a shard, or of its array's vacant one.
+        let shard = |entry: &Word| unsafe { Shard::before(Slot::from_raw(entry.load(Relaxed))) };
+        self.entries(pin)
+            .map(shard)
+            .find(|shard| shard.id == pin.id())
     }
 
     /// This processor's entry in the newest array. If that is too short, `spare` takes its place.
-    pub(super) fn place(
-        &self,
-        pin: Pin<'_>,
-        spare: &mut Option<Box<Array<E>>>,
-    ) -> Option<&AtomicPtr<E>> {
+    pub(super) fn entry(&self, pin: Pin<'_>, spare: &mut Option<Box<Array>>) -> Option<Entry<'_>> {
         loop {
             let newest = self.newest.load(Acquire);
-            if let place @ Some(_) = self.entries(pin).next() {
-                return place;
+            if let Some(entry) = self.entries(pin).next() {
+                return Some(Entry(entry));
             }
-            let array = spare.take_if(|it| pin.id() < it.words().len() - 1)?;
+            let array = spare.take_if(|it| pin.id() < it.entries().len())?;
             array.older.store(newest, Relaxed);
             let array = Box::into_raw(array);
             if (self.newest.compare_exchange(newest, array, AcqRel, Relaxed)).is_err() {
@@ -88,15 +140,15 @@ impl<E> Table<E> {
 
     /// Sends each processor's next get or put through the cold step.
     pub(super) fn close(&self) {
-        (self.arrays()).for_each(|words| words[0].store(ptr::null_mut(), Relaxed));
+        self.arrays().for_each(Array::close);
     }
 
     pub(super) fn clear(&self) {
-        (self.arrays().flatten()).for_each(|word| word.store(ptr::null_mut(), Relaxed));
+        self.arrays().for_each(Array::clear);
     }
 }
 
-impl<E> Drop for Table<E> {
+impl Drop for Table {
     fn drop(&mut self) {
         let mut next = *self.newest.get_mut();
         while !next.is_null() {
@@ -107,33 +159,35 @@ impl<E> Drop for Table<E> {
 }
 
 /// An array with no open entry.
-static CLOSED: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
+static CLOSED: Word = AtomicPtr::new(ptr::null_mut());
 
 /// A pool's pointer to the first word of an array of its table, or to [`CLOSED`].
-pub(super) struct Shortcut<E>(AtomicPtr<AtomicPtr<E>>);
+pub(super) struct Shortcut(AtomicPtr<Word>);
 
-impl<E> Shortcut<E> {
+impl Shortcut {
     pub(super) const fn new() -> Self {
-        Self(AtomicPtr::new((&raw const CLOSED).cast_mut().cast()))
+        Self(AtomicPtr::new((&raw const CLOSED).cast_mut()))
     }
 
+    /// This processor's entry, if the table is open: the private slot of its shard, or of a vacant one.
+    ///
     /// # Safety
     ///
     /// Any table that it was opened to is alive. While that is open, its entries outlive the pin.
     #[inline(always)]
-    pub(super) unsafe fn get<'pin>(&self, pin: Pin<'pin>) -> Option<&'pin E> {
+    pub(super) unsafe fn get<'pin>(&self, pin: Pin<'pin>) -> Option<Slot<'pin>> {
         // Both acquires pair with the releases in `open`.
         let words = self.0.load(Acquire);
-        // SAFETY: the caller's promise.
+        // SAFETY: it points to `CLOSED`, or into a table that is alive.
         if pin.id() >= unsafe { &*words }.load(Acquire).addr() {
             return None;
         }
-        // SAFETY: as above, and the array covers the processor.
-        unsafe { (*words.add(1 + pin.id())).load(Relaxed).as_ref() }
+        // SAFETY: the array is open, and covers the processor.
+        Some(unsafe { Slot::from_raw((*words.add(1 + pin.id())).load(Relaxed)) })
     }
 
-    pub(super) fn open(&self, table: &Table<E>) {
-        if let Some(words) = table.arrays().next() {
+    pub(super) fn open(&self, table: &Table) {
+        if let Some(words) = table.arrays().next().map(Array::words) {
             words[0].store(ptr::without_provenance_mut(words.len() - 1), Release);
             self.0.store(words.as_ptr().cast_mut(), Release);
         }

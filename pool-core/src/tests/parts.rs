@@ -7,6 +7,7 @@ use std::thread;
 
 use super::{Queue, value};
 use crate::queue::chain::Full;
+use crate::queue::shape::Shape;
 
 #[test]
 fn a_chain_delivers_each_value_once() {
@@ -105,4 +106,22 @@ fn a_chain_doubles_from_eight_slots() {
         (0..capacity - 2).for_each(|n| queue.push(n));
     }
     assert_eq!(queue.0.len(), 112);
+}
+
+#[test]
+fn slots_are_counted_without_a_division() {
+    #[repr(align(4096))]
+    struct Page;
+    let shapes = [
+        Shape::of::<()>(),
+        Shape::of::<Page>(),
+        Shape::of::<[u8; 9]>(),
+        Shape::of::<[u128; 6]>(),
+        Shape::of::<[u8; 100_001]>(),
+    ];
+    for shape in shapes {
+        for slots in (0..5000).chain([isize::MAX as usize / shape.stride]) {
+            assert_eq!(shape.slots_in(slots * shape.stride), slots);
+        }
+    }
 }

@@ -12,7 +12,7 @@ use crate::base::sync::lock_std;
 use crate::world::{Processor, WORLD};
 
 /// How long the first attempt waits for pins to end. Each defeat doubles it...
-const FIRST_PATIENCE: Duration = Duration::from_millis(2);
+const FIRST_WAIT_FOR_PINS: Duration = Duration::from_millis(2);
 /// ...up to this, while one and the same pin is in the way: it may be waiting for a stopped thread...
 const PATIENCE_WITH_ONE_PIN: Duration = Duration::from_millis(32);
 /// ...and up to this while pins do end, since an attempt must outlast those that overlap.
@@ -72,7 +72,7 @@ impl Defeat {
     }
 
     fn patience_after(last: Option<Self>) -> Duration {
-        last.map_or(FIRST_PATIENCE, |last| last.next_patience)
+        last.map_or(FIRST_WAIT_FOR_PINS, |last| last.next_patience)
     }
 }
 

@@ -8,13 +8,13 @@ use crate::base::unwind::Panics;
 
 /// A generation that its pool has given up.
 pub(crate) trait Detached: Send + Sync {
-    fn link(&self) -> &Link;
+    fn next_expired(&self) -> &NextExpired;
     fn expire(&self, panics: &mut Panics);
 }
 
 /// A generation's place in an [`Expired`], which is intrusive so that a rotation allocates nothing.
 #[derive(Default)]
-pub(crate) struct Link(Cell<Option<Arc<dyn Detached>>>);
+pub(crate) struct NextExpired(Cell<Option<Arc<dyn Detached>>>);
 
 /// What a [rotation](crate::Registry::rotate) detached. Dropping it drops those objects.
 ///
@@ -36,9 +36,9 @@ impl Expired {
 
     /// # Safety
     ///
-    /// Any earlier use of its link happens before this call, and it is in no other `Expired`.
+    /// Any earlier use of its `NextExpired` happens before this call, and it is in no other `Expired`.
     pub(crate) unsafe fn push(&mut self, detached: Arc<dyn Detached>) {
-        detached.link().0.set(self.first.take());
+        detached.next_expired().0.set(self.first.take());
         self.first = Some(detached);
     }
 
@@ -57,7 +57,7 @@ impl Drop for Expired {
     fn drop(&mut self) {
         let mut panics = Panics::default();
         while let Some(detached) = self.first.take() {
-            self.first = detached.link().0.take();
+            self.first = detached.next_expired().0.take();
             detached.expire(&mut panics);
         }
         panics.resume();

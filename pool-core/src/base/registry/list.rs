@@ -12,7 +12,7 @@ use crate::base::sync::unmodelled::AtomicPtr;
 
 /// A pool's store, as the registry sees it. A pool with size classes has a store for each.
 pub(crate) trait Member: Sync {
-    fn links(&self) -> &Links;
+    fn node(&self) -> &ListNode;
 
     /// The pool's name, and a number that tells it from other pools of that name.
     fn name(&self) -> Option<(&'static str, usize)>;
@@ -39,20 +39,20 @@ type Neighbour = Option<NonNull<dyn Member>>;
 
 /// A member's place in the list, which is intrusive so that joining it allocates nothing.
 #[derive(Default)]
-pub(crate) struct Links {
+pub(crate) struct ListNode {
     listed: Cell<bool>,
     prev: Cell<Neighbour>,
     next: Cell<Neighbour>,
     /// While it is among the [`Arrivals`]: the member itself, and the one that came before it.
-    arrival: Cell<Option<(NonNull<dyn Member>, *mut Links)>>,
+    arrival: Cell<Option<(NonNull<dyn Member>, *mut ListNode)>>,
 }
 
 // SAFETY: the cells are used only under the lock of the list, and a member only ever joins one list.
 // `arrival` is also written before that, by the one thread that announces the member.
-unsafe impl Sync for Links {}
+unsafe impl Sync for ListNode {}
 
 /// Members that have asked to join the list without waiting for its lock.
-pub(super) struct Arrivals(AtomicPtr<Links>);
+pub(super) struct Arrivals(AtomicPtr<ListNode>);
 
 impl Arrivals {
     pub(super) const fn new() -> Self {
@@ -64,11 +64,11 @@ impl Arrivals {
     /// As for [`List::add`], and it is called at most once for a member.
     pub(super) unsafe fn push(&self, member: NonNull<dyn Member>) {
         // SAFETY: the caller's promise.
-        let links = unsafe { member.as_ref() }.links();
+        let node = unsafe { member.as_ref() }.node();
         // Release pairs with the acquire in `move_to`.
         let _ = self.0.fetch_update(Release, Relaxed, |before| {
-            links.arrival.set(Some((member, before)));
-            Some(ptr::from_ref(links).cast_mut())
+            node.arrival.set(Some((member, before)));
+            Some(ptr::from_ref(node).cast_mut())
         });
     }
 
@@ -103,13 +103,13 @@ impl List {
     /// It must stay valid until it is removed, and never join another list.
     pub(crate) unsafe fn add(&mut self, member: NonNull<dyn Member>) {
         // SAFETY: the caller's promise.
-        let links = unsafe { member.as_ref() }.links();
-        if !links.listed.replace(true) {
-            links.prev.set(None);
-            links.next.set(self.first);
+        let node = unsafe { member.as_ref() }.node();
+        if !node.listed.replace(true) {
+            node.prev.set(None);
+            node.next.set(self.first);
             if let Some(next) = self.first.replace(member) {
                 // SAFETY: it is in the list.
-                unsafe { next.as_ref() }.links().prev.set(Some(member));
+                unsafe { next.as_ref() }.node().prev.set(Some(member));
             }
         }
     }
@@ -119,17 +119,17 @@ impl List {
     /// # Safety
     ///
     /// It must never join another list.
-    pub(crate) unsafe fn remove(&mut self, links: &Links) {
-        if links.listed.replace(false) {
-            let (prev, next) = (links.prev.get(), links.next.get());
+    pub(crate) unsafe fn remove(&mut self, node: &ListNode) {
+        if node.listed.replace(false) {
+            let (prev, next) = (node.prev.get(), node.next.get());
             match prev {
                 // SAFETY: it is in the list.
-                Some(prev) => unsafe { prev.as_ref() }.links().next.set(next),
+                Some(prev) => unsafe { prev.as_ref() }.node().next.set(next),
                 None => self.first = next,
             }
             if let Some(next) = next {
                 // SAFETY: it is in the list.
-                unsafe { next.as_ref() }.links().prev.set(prev);
+                unsafe { next.as_ref() }.node().prev.set(prev);
             }
         }
     }
@@ -137,7 +137,7 @@ impl List {
     pub(super) fn iter(&self) -> impl Iterator<Item = &(dyn Member + 'static)> {
         // SAFETY: it is in the list, and cannot leave while that is borrowed.
         let follow = |link: Neighbour| link.map(|member| unsafe { member.as_ref() });
-        iter::successors(follow(self.first), move |it| follow(it.links().next.get()))
+        iter::successors(follow(self.first), move |it| follow(it.node().next.get()))
     }
 
     /// # Safety
@@ -149,11 +149,11 @@ impl List {
         while let Some(member) = cursor {
             // SAFETY: it is in the list, and cannot leave while it is borrowed.
             let member = unsafe { member.as_ref() };
-            cursor = member.links().next.get();
+            cursor = member.node().next.get();
             // SAFETY: the caller's promise.
             if !unsafe { member.rotate(&mut expired) } {
                 // SAFETY: it joined this list, and so never another.
-                unsafe { self.remove(member.links()) };
+                unsafe { self.remove(member.node()) };
             }
         }
         expired

@@ -8,8 +8,9 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::dyn_scheduler::DynScheduler;
 use super::lock::{Guard, SpinLock};
-use super::pin::{Pin, pinned};
+use super::pin::Pin;
 use super::scheduler::Scheduler;
 use super::stats::Stats;
 use super::sync::const_fn;
@@ -61,6 +62,17 @@ impl Members {
         sum(pin, &self.lock(), stores)
     }
 
+    fn named_pools(&self, scheduler: &'static DynScheduler) -> Vec<(&'static str, Stats)> {
+        let (mut stores, mut pools) = (Vec::new(), Vec::new());
+        while let Err(needed) =
+            scheduler.pinned(|it| self.list_named(it.pin(), &mut stores, &mut pools))
+        {
+            stores.reserve(2 * needed);
+            pools.reserve(2 * needed);
+        }
+        pools
+    }
+
     /// Adds each named pool to `pools`. A pin may not allocate, so if either vector is too short, it
     /// fails with the capacity that they need.
     fn list_named(
@@ -84,6 +96,13 @@ impl Members {
             pools.extend(follow(&pool[0]).name().map(|(name, _)| (name, stats)));
         }
         Ok(())
+    }
+
+    fn set_pooling(&self, scheduler: &'static DynScheduler, on: bool) {
+        self.pooling.store(if on { ON } else { OFF }, Relaxed);
+        if !on {
+            scheduler.pinned(|_| self.lock().iter().for_each(Member::close_table));
+        }
     }
 
     #[inline(always)]
@@ -161,24 +180,14 @@ impl<S: Scheduler> Registry<S> {
     /// Turns pooling on or off. While it is off, every pool drops what is put, and counts a refusal.
     /// Objects that are cached already are handed out or expire as usual.
     pub fn set_pooling(&self, on: bool) {
-        (self.members.pooling).store(if on { ON } else { OFF }, Relaxed);
-        if !on {
-            pinned::<S, _>(|_| self.members.lock().iter().for_each(Member::close_table));
-        }
+        self.members.set_pooling(DynScheduler::of::<S>(), on);
     }
 
     /// The name and the statistics of each live pool that [has a name](crate::Policy::name) and has been
     /// used, in order of name.
     #[must_use]
     pub fn named_pools(&self) -> Vec<(&'static str, Stats)> {
-        let (mut stores, mut pools) = (Vec::new(), Vec::new());
-        while let Err(needed) =
-            pinned::<S, _>(|pin| self.members.list_named(pin, &mut stores, &mut pools))
-        {
-            stores.reserve(2 * needed);
-            pools.reserve(2 * needed);
-        }
-        pools
+        self.members.named_pools(DynScheduler::of::<S>())
     }
 }
 

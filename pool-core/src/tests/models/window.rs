@@ -4,11 +4,13 @@ use std::iter;
 use std::sync::Arc;
 
 use super::{Flags, Pool, assert_each_once, model, on, spawn_on};
-use crate::base::own::Own;
+use crate::base::dyn_scheduler::DynScheduler;
+use crate::limit::Limit;
+use crate::limit::ledger::Ledger;
 use crate::queue::chain::Ring;
-use crate::shard::Shard;
-use crate::shard::ledger::{Ledger, Limit};
+use crate::shard::boxed::ShardBox;
 use crate::shard::owner::Owner;
+use crate::tests::{NUMBER, object};
 use crate::{NoConstructor, Policy};
 
 /// With this, shards have no private slot, so each object is in a chain and each shard may be swept.
@@ -111,23 +113,28 @@ fn an_owner_widens_its_window_during_a_handshake() {
 #[test]
 fn a_barrier_does_not_count_for_a_later_epoch() {
     model(0, || {
-        let ledger = Ledger::new(Limit::None, None, false);
-        let shard = Shard::new(&ledger);
-        let push = |value: Own<'_, usize>| {
-            // SAFETY: there is one thread.
-            let mut owner = unsafe { Owner::new(&shard) };
-            assert!(
-                owner
-                    .push(&ledger, &mut Some(value), 1, &mut Some(Ring::new(4)))
-                    .is_ok()
-            );
+        let (ledger, flags) = (Ledger::new(Limit::None, 1), DynScheduler::of::<Flags>());
+        let mut shard = ShardBox::new(NUMBER, false);
+        shard.get_mut().id = 0;
+        let shard = shard.get();
+        let push = |mut value: usize| {
+            let (mut value, mut ring) = (Some(object(&mut value)), Some(Ring::new(NUMBER, 4)));
+            // SAFETY: the shard is processor 0's, and no rotation can reach it.
+            let pushed = flags.pinned(|it| {
+                unsafe { Owner::new(it, shard, &ledger) }.push(&mut value, 1, &mut ring)
+            });
+            assert!(pushed.is_ok());
         };
-        Own::with(0, push);
+        push(0);
         let stalled = shard.window.narrow();
-        Own::with(1, push);
+        push(1);
         let later = shard.window.narrow();
         // SAFETY: there is one thread, so it needs no barrier.
-        let close = |narrowed| unsafe { shard.window.close::<Flags>(narrowed, 0) };
+        let close = |narrowed| {
+            on(THIEF, || {
+                flags.pinned(|it| unsafe { shard.window.close(it.pin(), narrowed, 0) })
+            })
+        };
         assert_eq!((close(stalled), close(later)), (false, true));
     });
 }

@@ -1,4 +1,4 @@
-//! What `base::sync` gives the shipped code in this test: tiny sizes, and primitives that let another
+//! What `base::sync` gives the shipped code in this test: primitives that let another
 //! thread run before each access. They have the standard layout, so slots and shards keep theirs.
 
 // The shipped code need not use every operation of every type.
@@ -10,14 +10,6 @@ use std::thread::LocalKey;
 use crate::tests::schedules::heap::assert_allocated;
 use crate::tests::schedules::threads::{self, preempt};
 pub(crate) use threads::{THREADS, yield_now, yield_now as nap};
-
-pub(crate) const FIRST_RING: usize = 4;
-pub(crate) const FIRST_PATIENCE: u32 = 1;
-pub(crate) const RUN_BEFORE_BATCHES: usize = 2;
-pub(crate) const RUN_BEFORE_SHARD: usize = 3;
-pub(crate) const BATCH_BYTES: usize = 64;
-pub(crate) const TRIPS_PER_RAISE: u64 = 2;
-pub(crate) const POLLS: u32 = 1;
 
 macro_rules! const_fn {
     ($(#[$meta:meta])* $vis:vis fn $($rest:tt)*) => { $(#[$meta])* $vis const fn $($rest)* };

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::shard::ledger::Limit;
+use crate::limit::Limit;
+use crate::store::common::Options;
 
 /// The options of a pool, for [`Pool::with_policy`](crate::Pool::with_policy).
 ///
@@ -29,13 +30,24 @@ use crate::shard::ledger::Limit;
 /// assert_eq!(*LINES.lease(), "");
 /// ```
 pub struct Policy<T> {
+    pub(super) functions: Functions<T>,
+    pub(super) options: Options,
+}
+
+/// What a policy runs on a returning object.
+pub(super) struct Functions<T> {
     pub(super) reset: Option<fn(&mut T)>,
     pub(super) filter: Option<fn(&T) -> bool>,
     pub(super) size: Option<fn(&T) -> usize>,
-    pub(super) limit: Limit,
-    pub(super) min_idle: usize,
-    pub(super) name: Option<&'static str>,
-    pub(super) is_passive: bool,
+}
+
+type Boxed<F> = Option<Box<F>>;
+
+/// A [`Builder`](crate::Builder)'s stand-ins for the [`Functions`].
+pub(super) struct Closures<T> {
+    pub(super) reset: Boxed<dyn Fn(&mut T) + Send + Sync>,
+    pub(super) filter: Boxed<dyn Fn(&T) -> bool + Send + Sync>,
+    pub(super) size: Boxed<dyn Fn(&T) -> usize + Send + Sync>,
 }
 
 impl<T> Policy<T> {
@@ -43,27 +55,26 @@ impl<T> Policy<T> {
     #[must_use]
     pub const fn new() -> Self {
         Self {
-            reset: None,
-            filter: None,
-            size: None,
-            limit: Limit::None,
-            min_idle: 0,
-            name: None,
-            is_passive: false,
+            functions: Functions {
+                reset: None,
+                filter: None,
+                size: None,
+            },
+            options: Options::NONE,
         }
     }
 
     /// Calls `reset` on each object before it is cached.
     #[must_use]
     pub const fn reset(mut self, reset: fn(&mut T)) -> Self {
-        self.reset = Some(reset);
+        self.functions.reset = Some(reset);
         self
     }
 
     /// Drops each returning object for which `keep` gives `false`.
     #[must_use]
     pub const fn filter(mut self, keep: fn(&T) -> bool) -> Self {
-        self.filter = Some(keep);
+        self.functions.filter = Some(keep);
         self
     }
 
@@ -93,7 +104,7 @@ impl<T> Policy<T> {
     #[must_use]
     #[track_caller]
     pub const fn max_idle_bytes(mut self, bytes: usize, size: fn(&T) -> usize) -> Self {
-        self.size = Some(size);
+        self.functions.size = Some(size);
         self.limited(Limit::Bytes(Limit::clamp(bytes)))
     }
 
@@ -119,7 +130,7 @@ impl<T> Policy<T> {
     /// ```
     #[must_use]
     pub const fn min_idle(mut self, objects: usize) -> Self {
-        self.min_idle = objects;
+        self.options.min_idle = objects;
         self
     }
 
@@ -138,7 +149,7 @@ impl<T> Policy<T> {
     /// ```
     #[must_use]
     pub const fn name(mut self, name: &'static str) -> Self {
-        self.name = Some(name);
+        self.options.name = Some(name);
         self
     }
 
@@ -165,17 +176,17 @@ impl<T> Policy<T> {
     /// ```
     #[must_use]
     pub const fn passive(mut self) -> Self {
-        self.is_passive = true;
+        self.options.is_passive = true;
         self
     }
 
     #[track_caller]
     pub(super) const fn limited(mut self, limit: Limit) -> Self {
         assert!(
-            matches!(self.limit, Limit::None),
+            matches!(self.options.limit, Limit::None),
             "a pool takes one limit: `max_idle` or `max_idle_bytes`"
         );
-        self.limit = limit;
+        self.options.limit = limit;
         self
     }
 }
@@ -194,19 +205,27 @@ impl<T> Clone for Policy<T> {
 
 impl<T> Copy for Policy<T> {}
 
+impl<T> Clone for Functions<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Functions<T> {}
+
 impl<T> fmt::Debug for Policy<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let limit = match self.limit {
+        let limit = match self.options.limit {
             Limit::Bytes(_) => "max_idle_bytes",
             _ => "max_idle",
         };
         f.debug_struct("Policy")
-            .field("name", &self.name)
-            .field("reset", &self.reset.is_some())
-            .field("filter", &self.filter.is_some())
-            .field(limit, &self.limit.credit())
-            .field("min_idle", &self.min_idle)
-            .field("passive", &self.is_passive)
+            .field("name", &self.options.name)
+            .field("reset", &self.functions.reset.is_some())
+            .field("filter", &self.functions.filter.is_some())
+            .field(limit, &self.options.limit.credit())
+            .field("min_idle", &self.options.min_idle)
+            .field("passive", &self.options.is_passive)
             .finish()
     }
 }

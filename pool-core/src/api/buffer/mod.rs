@@ -1,20 +1,22 @@
 //! Buffers in size classes, under one byte limit.
 
 mod bins;
+mod block;
 mod classes;
 mod lease;
-mod memory;
 mod sizes;
 mod vec_pool;
+mod vectors;
 
 use std::sync::Arc;
 use std::{error, fmt, io};
 
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
-use classes::{Classes, Origin};
+use classes::Origin;
 pub use lease::{BufferLease, OwnedBufferLease, OwnedVecLease, VecLease};
 pub use vec_pool::VecPool;
+use vectors::Vectors;
 
 /// A pool of byte buffers, asked for by minimum capacity.
 ///
@@ -56,7 +58,7 @@ pub use vec_pool::VecPool;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct BufferPool<S: Scheduler> {
-    classes: Classes<u8, S>,
+    vectors: Vectors<u8, S>,
 }
 
 impl<S: Scheduler> BufferPool<S> {
@@ -68,7 +70,7 @@ impl<S: Scheduler> BufferPool<S> {
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
-            classes: Classes::new(max_idle_bytes, None),
+            vectors: Vectors::new(max_idle_bytes, None),
         }
     }
 
@@ -76,7 +78,7 @@ impl<S: Scheduler> BufferPool<S> {
     #[must_use]
     pub const fn with_name(max_idle_bytes: usize, name: &'static str) -> Self {
         Self {
-            classes: Classes::new(max_idle_bytes, Some(name)),
+            vectors: Vectors::new(max_idle_bytes, Some(name)),
         }
     }
 
@@ -97,14 +99,14 @@ impl<S: Scheduler> BufferPool<S> {
     /// ```
     #[must_use]
     pub const fn wiping(mut self) -> Self {
-        self.classes.wipes = true;
+        self.vectors.classes.wipes = true;
         self
     }
 
     /// For a pool inside a library. See [`Policy::passive`](crate::Policy::passive).
     #[must_use]
     pub const fn passive(mut self) -> Self {
-        self.classes.bins.options.is_passive = true;
+        self.vectors.classes.bins.settings.options.is_passive = true;
         self
     }
 
@@ -118,7 +120,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// If that much cannot be allocated.
     #[inline(always)]
     pub fn lease(&self, min_capacity: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, false)?;
+        let leased = self.vectors.get(min_capacity)?;
         Ok(BufferLease::new(leased, self))
     }
 
@@ -130,9 +132,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// If that much cannot be allocated.
     #[inline]
     pub fn lease_zeroed(&self, len: usize) -> Result<BufferLease<'_, S>, CapacityError> {
-        let mut lease = BufferLease::new(self.classes.get(len, true)?, self);
-        lease.resize(len, 0);
-        Ok(lease)
+        Ok(BufferLease::new(self.vectors.get_zeroed(len)?, self))
     }
 
     /// As [`lease`](Self::lease), but the lease keeps the pool alive instead of borrowing it. That has
@@ -146,7 +146,7 @@ impl<S: Scheduler> BufferPool<S> {
         self: &Arc<Self>,
         min_capacity: usize,
     ) -> Result<OwnedBufferLease<S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, false)?;
+        let leased = self.vectors.get(min_capacity)?;
         Ok(OwnedBufferLease::new(leased, Arc::clone(self)))
     }
 
@@ -170,7 +170,7 @@ impl<S: Scheduler> BufferPool<S> {
     /// ```
     #[inline]
     pub fn put(&self, buffer: Vec<u8>) {
-        self.classes.put(buffer, Origin::FOREIGN);
+        self.vectors.put(buffer, Origin::FOREIGN);
     }
 
     /// Frees every cached buffer, as [`Pool::clear`](crate::Pool::clear) does.
@@ -178,19 +178,19 @@ impl<S: Scheduler> BufferPool<S> {
     where
         S: Exclusive,
     {
-        self.classes.bins.clear();
+        self.vectors.clear();
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.classes.bins.stats()
+        self.vectors.classes.bins.stats()
     }
 }
 
 impl<S: Scheduler> fmt::Debug for BufferPool<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.classes.fmt("BufferPool", f)
+        self.vectors.classes.fmt("BufferPool", f)
     }
 }
 

@@ -15,34 +15,40 @@
 //!
 //! Only the owner writes the object, and only while the tag is `EMPTY` or `lent`.
 
-use std::mem::{self, MaybeUninit};
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
-use std::{ptr, slice};
 
-use super::dequeue::Loot;
-use super::slot::{BARRED, EMPTY, Slot, Weight, lent};
-use crate::base::own::Own;
+use crate::queue::dequeue::Loot;
+use crate::queue::object::{Object, Place};
+use crate::queue::shape::Shape;
+use crate::queue::slot::{BARRED, EMPTY, Slot, Weight, lent};
+use crate::queue::slots::Slots;
 
-#[repr(align(64))]
-pub(crate) struct Shelf<T> {
-    pub(crate) slot: Slot<T>,
-}
+pub(crate) struct Shelf(Slots);
 
-impl<T> Shelf<T> {
-    pub(crate) fn new() -> Box<Self> {
-        Box::new(Self { slot: Slot::new() })
+impl Shelf {
+    pub(crate) fn new(shape: &'static Shape) -> Box<Self> {
+        Box::new(Self(Slots::new(shape, 1, 0)))
+    }
+
+    #[inline]
+    pub(crate) fn slot(&self) -> Slot<'_> {
+        self.0.first()
     }
 
     /// Each exchange pairs with the others, so whoever wins an object sees its bytes.
     #[inline]
     fn exchange(&self, from: usize, to: usize) -> bool {
-        (self.slot.tag.compare_exchange(from, to, AcqRel, Relaxed)).is_ok()
+        (self
+            .slot()
+            .atomic_tag()
+            .compare_exchange(from, to, AcqRel, Relaxed))
+        .is_ok()
     }
 
     /// The credit that it keeps in place of an object.
     #[inline]
     pub(crate) fn credit(&self) -> Option<Weight> {
-        self.slot.tag().credit().filter(|&credit| credit > 0)
+        self.slot().tag().credit().filter(|&credit| credit > 0)
     }
 
     /// Takes that credit away.
@@ -51,10 +57,10 @@ impl<T> Shelf<T> {
     }
 
     /// Claims the object, with its credit.
-    pub(crate) fn steal(&self) -> Option<Loot<'_, T>> {
-        let weight = self.slot.weight()?;
+    pub(crate) fn claim(&self) -> Option<Loot<'_>> {
+        let weight = self.slot().weight()?;
         // SAFETY: the exchange has won the slot, and pairs with the one that filled it.
-        let loot = || unsafe { Loot::new(slice::from_ref(&self.slot), 0, 1) };
+        let loot = || unsafe { Loot::new(&self.0, 0, 1) };
         self.exchange(weight, weight | BARRED).then(loot)
     }
 
@@ -64,10 +70,11 @@ impl<T> Shelf<T> {
     ///
     /// The caller is the owner.
     #[inline]
-    pub(crate) unsafe fn lend(&self, out: &mut MaybeUninit<T>) -> Option<Weight> {
-        let weight = (self.slot.weight()).filter(|&weight| self.exchange(weight, lent(weight)))?;
+    pub(crate) unsafe fn lend(&self, out: Place<'_>) -> Option<Weight> {
+        let weight =
+            (self.slot().weight()).filter(|&weight| self.exchange(weight, lent(weight)))?;
         // SAFETY: the exchange has won the object, and only we could overwrite it.
-        unsafe { self.slot.read(out) };
+        unsafe { self.slot().read(out) };
         Some(weight)
     }
 
@@ -79,21 +86,23 @@ impl<T> Shelf<T> {
     #[inline(always)]
     pub(crate) unsafe fn put(
         &self,
-        value: &mut Option<Own<'_, T>>,
+        value: &mut Option<Object<'_>>,
         weight: Weight,
         pay: impl FnOnce() -> bool,
     ) {
         let is_paid = self.credit() == Some(weight);
-        let Some(object) = value.as_deref().filter(|_| is_paid || self.slot.is_empty()) else {
+        if !is_paid && !self.slot().is_empty() {
             return;
-        };
-        // SAFETY: nobody reads the slot until the tag is a weight, and `value` is then forgotten.
-        unsafe { self.slot.write(ptr::from_ref(object)) };
-        if is_paid && self.exchange(lent(weight), weight) {
-            mem::forget(value.take());
-        } else if pay() {
-            self.slot.tag.store(weight, Release);
-            mem::forget(value.take());
         }
+        Object::offer(value, |from| {
+            // SAFETY: nobody reads the slot until the tag is a weight, and the object then is theirs.
+            unsafe { self.slot().write(from, self.0.shape) };
+            if is_paid && self.exchange(lent(weight), weight) {
+                return true;
+            }
+            pay()
+                .then(|| self.slot().atomic_tag().store(weight, Release))
+                .is_some()
+        });
     }
 }

@@ -1,23 +1,24 @@
-//! The parts that a get or a put may have to add to a store.
+//! One cold get or put, and the parts that it may have to add to a store.
 //!
 //! The allocator is user code, so a pin only says which part it lacks. That is allocated outside the
 //! pin, and the next pin fits it if it is still wanted.
 
 use std::mem::ManuallyDrop;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::Store;
 use super::expiry::GenerationCell;
 use super::generation::Generation;
 use super::handle::Handle;
+use super::own_shard::OwnShard;
 use super::table::Array;
-use super::{Settings, Store};
-use crate::base::pin::Pin;
-use crate::base::scheduler::Scheduler;
+use crate::base::pin::{Pin, Ticket};
+use crate::limit::shelf::Shelf;
 use crate::queue::chain::{Full, Ring};
-use crate::queue::shelf::Shelf;
 use crate::shard::Shard;
+use crate::shard::boxed::ShardBox;
 use crate::shard::owner::NoShelf;
 
 pub(crate) enum Lack {
@@ -41,32 +42,35 @@ impl From<NoShelf> for Lack {
 }
 
 /// Parts at hand. What is left over is freed outside the pin.
-pub(crate) struct Spares<T, S> {
-    generation: Option<Arc<GenerationCell<T, S>>>,
-    shard: Option<Box<Shard<T>>>,
-    array: Option<Box<Array<Shard<T>>>>,
-    pub(crate) ring: Option<Box<Ring<T>>>,
-    pub(crate) shelf: Option<Box<Shelf<T>>>,
+pub(crate) struct Spares {
+    generation: Option<Arc<GenerationCell>>,
+    shard: Option<ShardBox>,
+    array: Option<Box<Array>>,
+    pub(crate) ring: Option<Box<Ring>>,
+    pub(crate) shelf: Option<Box<Shelf>>,
 }
 
 /// One cold get or put, which takes a pin for each attempt.
-pub(crate) struct Visit<'a, T: Send + 'static, S: Scheduler> {
-    handle: &'a Handle<T, S>,
-    pub(crate) store: &'a Store<T, S>,
+pub(crate) struct ColdStep<'a> {
+    handle: &'a Handle,
+    pub(crate) store: &'a Store,
     /// They are dropped by `finish`.
-    pub(crate) spares: ManuallyDrop<Spares<T, S>>,
+    pub(crate) spares: ManuallyDrop<Spares>,
     /// Whether `finish` has anything to do, which is seldom.
     must_finish: bool,
     /// Whether it made the primary generation.
     began_cycle: bool,
 }
 
-impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
+impl<'a> ColdStep<'a> {
+    /// # Safety
+    ///
+    /// `store` is that of `handle`.
     #[inline(always)]
-    pub(crate) fn new(handle: &'a Handle<T, S>, settings: &impl Settings) -> Self {
+    pub(crate) unsafe fn new(handle: &'a Handle, store: &'a Store) -> Self {
         Self {
             handle,
-            store: handle.get_or_init(settings),
+            store,
             spares: ManuallyDrop::new(Spares {
                 generation: None,
                 shard: None,
@@ -81,23 +85,25 @@ impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
 
     #[cold]
     pub(crate) fn supply(&mut self, lack: Lack) {
-        let (spares, ledger) = (&mut *self.spares, &self.store.ledger);
+        let (spares, common) = (&mut *self.spares, &self.store.common);
+        let shape = common.settings.shape;
+        let new_shard = || Some(ShardBox::new(shape, common.ledger.is_limited()));
         self.must_finish = true;
         match lack {
             Lack::Generation => {
-                spares.generation = Some(GenerationCell::new(Arc::clone(ledger)));
-                spares.shard = Some(Shard::new(ledger));
+                spares.generation = Some(GenerationCell::new(Arc::clone(common)));
+                spares.shard = new_shard();
             }
-            Lack::Shard => spares.shard = Some(Shard::new(ledger)),
+            Lack::Shard => spares.shard = new_shard(),
             Lack::Array { id } => spares.array = Some(Array::covering(id)),
-            Lack::Ring { capacity } => spares.ring = Some(Ring::new(capacity)),
-            Lack::Shelf => spares.shelf = Some(Shelf::new()),
+            Lack::Ring { capacity } => spares.ring = Some(Ring::new(shape, capacity)),
+            Lack::Shelf => spares.shelf = Some(Shelf::new(shape)),
         }
     }
 
     /// Makes the primary generation, with a shard for this processor, unless another has just done so.
     #[cold]
-    pub(crate) fn begin_cycle<'pin>(&mut self, pin: Pin<'pin>) -> Result<&'pin Generation<T>, Lack>
+    pub(crate) fn begin_cycle<'pin>(&mut self, pin: Pin<'pin>) -> Result<&'pin Generation, Lack>
     where
         'a: 'pin,
     {
@@ -110,11 +116,11 @@ impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
             // SAFETY: nobody else has the cell yet.
             unsafe { cell.generation() }.add_shard(pin, shard, store.private_slots());
             // SAFETY: a rotation came after its use as the primary, and we hold the lock.
-            (store.victim(pin)).inspect(|victim| unsafe { victim.retire(&store.ledger) });
+            (store.victim(pin)).inspect(|victim| unsafe { victim.retire(&store.common) });
             store.table.clear();
             let pointer = Arc::as_ptr(&cell).cast_mut();
             // SAFETY: we are pinned, and hold the lock.
-            (store.owned).with_mut(|owned| unsafe { (*owned)[0] = Some(cell) });
+            (store.cells).with_mut(|cells| unsafe { (*cells)[0] = Some(cell) });
             store.primary.store(pointer, Release);
             // SAFETY: a store stays in one place, and its handle removes it before freeing it.
             unsafe { list.add(NonNull::from(store)) };
@@ -128,22 +134,43 @@ impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
     #[inline(always)]
     pub(crate) fn own_shard<'pin>(
         &mut self,
-        pin: Pin<'pin>,
-        primary: &'pin Generation<T>,
+        ticket: Ticket<'pin>,
+        primary: &'pin Generation,
         is_put: bool,
-    ) -> Result<Option<&'pin Shard<T>>, Lack>
+    ) -> Result<Option<OwnShard<'pin>>, Lack>
     where
         'a: 'pin,
     {
-        if let shard @ Some(_) = self.handle.shard(pin) {
-            return Ok(shard);
-        }
+        let (store, pin) = (self.store, ticket.pin());
+        let shard = match self.handle.entered_shard(pin) {
+            None => self.find_or_add_shard(pin, primary, is_put)?,
+            entered => entered,
+        };
+        // SAFETY: the shortcut leads to the same shard as `find_shard`.
+        Ok(shard.and_then(|shard| unsafe { store.own(ticket, shard) }))
+    }
+
+    /// Returns what [`Store::find_shard`] does, once it has added any shard that is due.
+    #[inline(always)]
+    fn find_or_add_shard<'pin>(
+        &mut self,
+        pin: Pin<'pin>,
+        primary: &'pin Generation,
+        is_put: bool,
+    ) -> Result<Option<&'pin Shard>, Lack>
+    where
+        'a: 'pin,
+    {
         self.must_finish |= self.store.is_unannounced.load(Relaxed);
-        let shard = self.store.shard(pin);
+        let shard = self.store.find_shard(pin);
         if shard.is_none() && self.spares.shard.is_none() {
-            // A guest earns a shard by visiting often. Count a get only if the guests' chain is
+            // A guest earns a shard by coming often. Count a get only if the guests' chain is
             // empty; otherwise the put that filled the chain has already counted for it.
-            let is_busy = || primary.streak.is_busy::<T>(pin.id());
+            let is_busy = || {
+                primary
+                    .streak
+                    .is_busy(pin.id(), self.store.common.settings.shape.size)
+            };
             let is_due = if is_put {
                 primary.seated.load(Relaxed) < self.store.seats || is_busy()
             } else {
@@ -154,19 +181,19 @@ impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
         if shard.is_none() || !self.began_cycle {
             self.enter_shard(pin, primary)?;
         }
-        Ok(self.store.shard(pin))
+        Ok(self.store.find_shard(pin))
     }
 
     /// Lets the inlined steps find this processor's shard, or a new one if it has none.
     #[cold]
-    fn enter_shard(&mut self, pin: Pin<'_>, primary: &Generation<T>) -> Result<(), Lack> {
+    fn enter_shard(&mut self, pin: Pin<'_>, primary: &Generation) -> Result<(), Lack> {
         let (store, spares) = (self.store, &mut *self.spares);
-        let place = store.table.place(pin, &mut spares.array);
-        let place = place.ok_or(Lack::Array { id: pin.id() })?;
+        let entry = store.table.entry(pin, &mut spares.array);
+        let entry = entry.ok_or(Lack::Array { id: pin.id() })?;
         let add = || Some(primary.add_shard(pin, spares.shard.take()?, store.private_slots()));
-        let shard = store.shard(pin).or_else(add).ok_or(Lack::Shard)?;
-        place.store(ptr::from_ref(shard).cast_mut(), Relaxed);
-        if self.handle.shard(pin).is_none() && store.members.is_pooling() {
+        let shard = store.find_shard(pin).or_else(add).ok_or(Lack::Shard)?;
+        entry.set(shard);
+        if self.handle.entered_shard(pin).is_none() && store.members.is_pooling() {
             // Under the lock, turning pooling off is either seen here or closes the table again. If the
             // lock is taken, a later step will do this.
             let list = store.members.try_lock();
@@ -181,17 +208,17 @@ impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
     ///
     /// # Safety
     ///
-    /// The visit is not used again.
+    /// The step is not used again.
     #[cold]
     #[inline(never)]
     unsafe fn finish(&mut self) {
         let store = self.store;
-        // SAFETY: the caller's promise.
+        // SAFETY: this is their last use.
         unsafe { ManuallyDrop::drop(&mut self.spares) };
         if self.began_cycle || store.is_unannounced.load(Relaxed) {
-            match (store.ages(), store.ledger.is_passive) {
-                (true, true) => S::passive_pool_in_use(),
-                (true, false) => S::pool_in_use(),
+            match (store.ages(), store.options().is_passive) {
+                (true, true) => (store.scheduler().passive_pool_in_use)(),
+                (true, false) => (store.scheduler().pool_in_use)(),
                 (false, _) => {}
             }
             store.is_unannounced.store(false, Relaxed);
@@ -199,7 +226,7 @@ impl<'a, T: Send + 'static, S: Scheduler> Visit<'a, T, S> {
     }
 }
 
-impl<T: Send + 'static, S: Scheduler> Drop for Visit<'_, T, S> {
+impl Drop for ColdStep<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.must_finish {

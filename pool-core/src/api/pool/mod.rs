@@ -1,25 +1,25 @@
-//! The pool's public face.
+//! [`Pool`], its options and its leases.
 
 mod builder;
 mod lease;
+mod moving;
 mod policy;
-mod rules;
+mod typed;
+mod untyped;
 
 use std::fmt;
-use std::mem::MaybeUninit;
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use crate::base::own::{Own, fill_by_call, filled};
+use crate::base::counts::Event;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
-use crate::cache::{Cache, Entry, Wanted};
-use crate::shard::ledger::Event;
-use crate::store::handle::Taken;
 pub use builder::Builder;
 pub use lease::{Lease, OwnedLease};
+use moving::{Moving, fill_by_call};
 pub use policy::Policy;
-use rules::Rules;
+use typed::TypedPool;
 
 /// A cache of interchangeable temporary objects, with a shard for each processor of `S`.
 ///
@@ -46,7 +46,7 @@ use rules::Rules;
 /// drop(buffer); // cleared, and back in the pool
 /// ```
 pub struct Pool<T: Send + 'static, S: Scheduler, F = fn() -> T> {
-    rules: Rules<T, S>,
+    inner: TypedPool<T, S>,
     constructor: Constructor<T, F>,
 }
 
@@ -146,7 +146,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     /// Fills `out`.
     #[inline(always)]
     fn get_into(&self, out: &mut MaybeUninit<T>) {
-        if !self.rules.cache.get(out, 1) {
+        if !self.inner.get(out) {
             fill_by_call(out, |out| self.get_cold(out));
         }
     }
@@ -155,9 +155,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     #[cold]
     #[inline(never)]
     fn get_cold(&self, out: &mut MaybeUninit<T>) {
-        let miss = Some(Event::Miss);
-        let hit = (self.rules.cache).get_cold(&self.rules, out, Wanted { least: 1, miss });
-        if hit.is_none() {
+        if !self.inner.get_cold(out, Event::Miss) {
             out.write(self.construct());
         }
     }
@@ -181,15 +179,13 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     /// assert_eq!(pool.prefill(8), 8);
     /// ```
     pub fn prefill(&self, count: usize) -> usize {
-        let add = |mut value: Own<'_, T>| match self.rules.examine(&mut value) {
-            Some(weight) => self.rules.put_cold(value, weight, Entry::Shared),
-            None => {
-                self.rules.cache.refuse(&self.rules, value);
-                false
-            }
+        let add = |_: &usize| {
+            let mut value = ManuallyDrop::new(self.count_new(self.construct()));
+            // SAFETY: it is not used again.
+            self.inner
+                .put_for_everyone(unsafe { Moving::new(&mut value) })
         };
-        let added = (0..count).take_while(|_| Own::with(self.count_new(self.construct()), add));
-        added.count()
+        (0..count).take_while(add).count()
     }
 }
 
@@ -229,7 +225,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     #[must_use]
     pub const fn with_policy(constructor: F, policy: Policy<T>) -> Self {
         Self {
-            rules: Rules::new(policy, None),
+            inner: TypedPool::new(policy, None),
             constructor: Constructor::Typed(constructor),
         }
     }
@@ -237,11 +233,9 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     /// Caches `value`, or drops it if the policy refuses it. Go's `Put`.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn put(&self, value: T) {
-        Own::with(
-            value,
-            #[inline(always)]
-            |value| self.rules.put_inlined(value),
-        );
+        let mut value = ManuallyDrop::new(value);
+        // SAFETY: it is not used again.
+        self.inner.put(unsafe { Moving::new(&mut value) });
     }
 
     /// Takes a cached object, if this processor can reach one. Go's `Get` without `New`.
@@ -250,21 +244,13 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn try_get(&self) -> Option<T> {
-        let cold = |out: &mut _| self.try_get_cold(out);
-        // SAFETY: both steps say whether they have filled the place.
-        unsafe {
-            filled(
-                #[inline(always)]
-                |out| self.rules.cache.get(out, 1) || fill_by_call(out, cold),
-            )
+        let mut value = MaybeUninit::uninit();
+        let cold = |out: &mut _| self.inner.get_cold(out, Event::MissWithNothing);
+        if !self.inner.get(&mut value) && !fill_by_call(&mut value, cold) {
+            return None;
         }
-    }
-
-    #[inline(never)]
-    fn try_get_cold(&self, out: &mut MaybeUninit<T>) -> bool {
-        let miss = Some(Event::MissWithNothing);
-        let wanted = Wanted { least: 1, miss };
-        (self.rules.cache.get_cold(&self.rules, out, wanted)).is_some()
+        // SAFETY: one step or the other has filled it.
+        Some(unsafe { value.as_ptr().read() })
     }
 
     /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with
@@ -295,12 +281,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     /// Counts an object that was made other than in a miss of `get`.
     #[inline(always)]
     fn count_new(&self, value: T) -> T {
-        self.rules
-            .cache
-            .handle
-            .get_or_init(&self.rules)
-            .ledger
-            .count_added(1);
+        self.inner.untyped.count_new();
         value
     }
 
@@ -338,11 +319,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     where
         S: Exclusive,
     {
-        let handle = &self.rules.cache.handle;
-        if handle.get().is_some() {
-            // SAFETY: no pin or rotation overlaps the closure.
-            Taken::drop_all(S::exclusively(|| unsafe { handle.take() }));
-        }
+        self.inner.clear();
     }
 
     /// Reads the pool's counters, without stopping the world.
@@ -358,7 +335,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     /// ```
     #[must_use]
     pub fn stats(&self) -> Stats {
-        Cache::stats([&self.rules.cache])
+        self.inner.untyped.stats()
     }
 }
 
@@ -399,7 +376,7 @@ impl<T: Send + 'static, S: Scheduler, F: RefUnwindSafe> RefUnwindSafe for Pool<T
 impl<T: Send + 'static, S: Scheduler, F> fmt::Debug for Pool<T, S, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Pool")
-            .field("policy", &self.rules.policy)
+            .field("policy", &self.inner.policy())
             .finish_non_exhaustive()
     }
 }

@@ -3,10 +3,11 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use super::rules::{Closures, Rules};
+use super::policy::Closures;
+use super::typed::TypedPool;
 use super::{Constructor, Policy, Pool};
 use crate::base::scheduler::Scheduler;
-use crate::shard::ledger::Limit;
+use crate::limit::Limit;
 
 /// The options of a [`Policy`], for values known only at run time. See [`Pool::builder`].
 #[must_use = "call `build` to get the pool"]
@@ -98,7 +99,7 @@ impl<T: Send + 'static, S: Scheduler, F> Builder<T, S, F> {
         } = &self.closures;
         let any = reset.is_some() || filter.is_some() || size.is_some();
         Pool {
-            rules: Rules::new(self.policy, any.then(|| Box::new(self.closures))),
+            inner: TypedPool::new(self.policy, any.then(|| Box::new(self.closures))),
             constructor: self.constructor,
         }
     }

@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::Pool;
-use crate::base::own::Own;
+use super::moving::Moving;
 use crate::base::scheduler::Scheduler;
 
 /// An object that goes back to its pool when dropped. See [`Pool::lease`].
@@ -87,8 +87,8 @@ macro_rules! lease_traits {
             #[inline(always)]
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
-                let value = unsafe { Own::new(&mut self.value) };
-                self.pool.rules.put_leased(value);
+                let value = unsafe { Moving::new(&mut self.value) };
+                self.pool.inner.put_leased(value);
             }
         }
 

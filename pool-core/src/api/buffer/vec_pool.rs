@@ -5,8 +5,9 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::CapacityError;
-use super::classes::{Classes, Origin};
+use super::classes::Origin;
 use super::lease::{OwnedVecLease, VecLease};
+use super::vectors::Vectors;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
 
@@ -32,28 +33,28 @@ use crate::base::stats::Stats;
 /// # Ok::<(), ebbpool::CapacityError>(())
 /// ```
 pub struct VecPool<T: Send + 'static, S: Scheduler> {
-    pub(super) classes: Classes<T, S>,
+    pub(super) vectors: Vectors<T, S>,
 }
 
 impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// An empty pool that caches at most `max_idle_bytes` of capacity. Zero turns pooling off.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
-        let classes = Classes::new(max_idle_bytes, None);
-        Self { classes }
+        let vectors = Vectors::new(max_idle_bytes, None);
+        Self { vectors }
     }
 
     /// As [`new`](Self::new), for a pool with [a name](crate::Policy::name).
     #[must_use]
     pub const fn with_name(max_idle_bytes: usize, name: &'static str) -> Self {
-        let classes = Classes::new(max_idle_bytes, Some(name));
-        Self { classes }
+        let vectors = Vectors::new(max_idle_bytes, Some(name));
+        Self { vectors }
     }
 
     /// For a pool inside a library. See [`Policy::passive`](crate::Policy::passive).
     #[must_use]
     pub const fn passive(mut self) -> Self {
-        self.classes.bins.options.is_passive = true;
+        self.vectors.classes.bins.settings.options.is_passive = true;
         self
     }
 
@@ -64,7 +65,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// If that much cannot be allocated, or its size in bytes overflows.
     #[inline(always)]
     pub fn lease(&self, min_capacity: usize) -> Result<VecLease<'_, T, S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, false)?;
+        let leased = self.vectors.get(min_capacity)?;
         Ok(VecLease::new(leased, self))
     }
 
@@ -79,7 +80,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
         self: &Arc<Self>,
         min_capacity: usize,
     ) -> Result<OwnedVecLease<T, S>, CapacityError> {
-        let leased = self.classes.get(min_capacity, false)?;
+        let leased = self.vectors.get(min_capacity)?;
         Ok(OwnedVecLease::new(leased, Arc::clone(self)))
     }
 
@@ -87,7 +88,7 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// [`BufferPool::put`](crate::BufferPool::put) does.
     #[inline]
     pub fn put(&self, vector: Vec<T>) {
-        self.classes.put(vector, Origin::FOREIGN);
+        self.vectors.put(vector, Origin::FOREIGN);
     }
 
     /// Frees every cached vector, as [`Pool::clear`](crate::Pool::clear) does.
@@ -95,19 +96,19 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     where
         S: Exclusive,
     {
-        self.classes.bins.clear();
+        self.vectors.clear();
     }
 
     /// Reads the counters of all classes together, without stopping the world.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.classes.bins.stats()
+        self.vectors.classes.bins.stats()
     }
 }
 
 impl<T: Send + 'static, S: Scheduler> fmt::Debug for VecPool<T, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.classes.fmt("VecPool", f)
+        self.vectors.classes.fmt("VecPool", f)
     }
 }
 

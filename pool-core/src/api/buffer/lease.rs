@@ -59,14 +59,14 @@ macro_rules! lease {
             #[must_use]
             pub fn detach(mut lease: Self) -> Vec<$element> {
                 let Self { buffer, origin, pool } = &mut lease;
-                pool.classes.detach(buffer, *origin)
+                pool.vectors.detach(buffer, *origin)
             }
 
             /// As [`Vec::reserve`], but a larger buffer comes from the pool, and the old one goes back.
             #[inline]
             pub fn reserve(&mut self, additional: usize) {
                 if self.buffer.capacity() - self.buffer.len() < additional {
-                    self.pool.classes.grow(&mut self.buffer, &mut self.origin, additional);
+                    self.pool.vectors.grow(&mut self.buffer, &mut self.origin, additional);
                 }
             }
 
@@ -86,7 +86,7 @@ macro_rules! lease {
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the buffer is never used again.
                 let buffer = unsafe { ManuallyDrop::take(&mut self.buffer) };
-                self.pool.classes.put(buffer, self.origin);
+                self.pool.vectors.put(buffer, self.origin);
             }
         }
 

@@ -1,0 +1,204 @@
+//! The rules of both buffer pools: which bin serves a request, and which keeps a buffer.
+//!
+//! It is compiled once. All sizes are in bytes, and each is a whole number of elements.
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::bins::{BINS, Bins};
+use super::block::Block;
+use super::sizes::{CLASSES, SMALLEST, bytes_of, class_for, rounded};
+use crate::base::counts::Event;
+use crate::base::sync::unmodelled::{AtomicBool, AtomicUsize};
+
+/// In place of a bin, for a buffer that was leased at a size which is not pooled.
+pub(super) const UNPOOLED: usize = BINS;
+/// The bytes that `put` adds to a class that no lease has asked for.
+const UNASKED_BYTES: usize = 512 << 10;
+
+/// What a lease remembers for its way back.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    /// The bin that the buffer came from, or was made for.
+    pub(super) bin: usize,
+    /// Its size when it was leased.
+    pub(super) bytes: usize,
+}
+
+impl Origin {
+    /// A buffer that was not leased.
+    pub(super) const FOREIGN: Self = Self {
+        bin: UNPOOLED + 1,
+        bytes: usize::MAX,
+    };
+
+    /// The size of the lease's class, if it was served with a larger buffer that had grown.
+    fn outgrown(self) -> Option<usize> {
+        (CLASSES..BINS)
+            .contains(&self.bin)
+            .then(|| bytes_of(self.bin - CLASSES))
+    }
+}
+
+/// A buffer for a lease.
+pub(super) struct Served {
+    pub(super) block: Block,
+    pub(super) bin: usize,
+    pub(super) is_new: bool,
+}
+
+pub(super) struct Classes {
+    pub(super) bins: Bins,
+    pub(super) wipes: bool,
+    /// Whether a lease has asked for each class.
+    asked: [AtomicBool; CLASSES],
+    /// The bytes by which the grown buffers on lease exceed their classes.
+    surplus: AtomicUsize,
+}
+
+impl Classes {
+    pub(super) const fn new(bins: Bins) -> Self {
+        Self {
+            bins,
+            wipes: false,
+            asked: [const { AtomicBool::new(false) }; CLASSES],
+            surplus: AtomicUsize::new(0),
+        }
+    }
+
+    fn limit(&self) -> usize {
+        self.bins.settings.options.limit.credit().unwrap_or(0)
+    }
+
+    /// `bytes`, rounded down to whole elements.
+    fn whole(&self, bytes: usize) -> usize {
+        bytes - bytes.checked_rem(self.bins.element.size()).unwrap_or(bytes)
+    }
+
+    /// Whether buffers of this size can be cached at all.
+    pub(super) fn pools(&self, bytes: usize) -> bool {
+        bytes > 0 && rounded(bytes).is_some_and(|new| new <= self.limit())
+    }
+
+    /// A buffer of at least `bytes`, which is `zeroed` if it is new and that is asked for. `None` if
+    /// `bytes` is zero, or more than can be allocated.
+    #[cold]
+    pub(super) fn get(&self, bytes: usize, zeroed: bool) -> Option<Served> {
+        if !self.pools(bytes) {
+            return self.miss(UNPOOLED, bytes, zeroed);
+        }
+        let (class, grown) = (class_for(bytes), class_for(bytes) + CLASSES);
+        if !self.asked[class].load(Relaxed) {
+            self.asked[class].store(true, Relaxed);
+        }
+        let new_size = || self.whole(rounded(bytes).unwrap_or(bytes));
+        let is_new = false;
+        let (bin, mut block) = if let Some((block, event)) = self.bins.get(class, bytes) {
+            if event != Event::Enlarged {
+                return Some(Served {
+                    block,
+                    bin: class,
+                    is_new,
+                });
+            }
+            (class, block)
+        } else if let Some((block, event)) = self.bins.get(grown, bytes) {
+            // Cutting it back after each collect keeps small leases from holding on to it for good.
+            if event != Event::VictimHit && self.lend_surplus(block.bytes() - bytes_of(class)) {
+                return Some(Served {
+                    block,
+                    bin: grown,
+                    is_new,
+                });
+            }
+            (grown, block)
+        } else {
+            self.bins.note_miss(class);
+            self.bins.note_miss(grown);
+            return self.miss(class, new_size(), zeroed);
+        };
+        if !block.resize(new_size()) {
+            self.bins.put(bin, block);
+            return None;
+        }
+        Some(Served {
+            block,
+            bin: class,
+            is_new,
+        })
+    }
+
+    fn lend_surplus(&self, bytes: usize) -> bool {
+        let more = |lent: usize| Some(lent + bytes).filter(|&it| it <= self.limit() / 2);
+        self.surplus.fetch_update(Relaxed, Relaxed, more).is_ok()
+    }
+
+    fn miss(&self, bin: usize, bytes: usize, zeroed: bool) -> Option<Served> {
+        let block = Block::allocate(bytes, self.bins.element.align(), zeroed);
+        self.bins.count(if block.is_some() {
+            Event::Miss
+        } else {
+            Event::MissWithNothing
+        });
+        Some(Served {
+            block: block?,
+            bin,
+            is_new: true,
+        })
+    }
+
+    /// A smaller buffer for a lease that is being detached, if the pool lent it a grown one and its
+    /// contents need under half of that. It has `bytes`, and its contents take `used` of them.
+    pub(super) fn cut_back(&self, origin: Origin, used: usize, bytes: usize) -> Option<Block> {
+        let needed = Some(self.whole(origin.outgrown()?).max(used)).filter(|&it| it < bytes / 2)?;
+        Block::allocate(needed, self.bins.element.align(), false).inspect(|_| self.bins.count_new())
+    }
+
+    /// Settles the accounts of a lease whose buffer now has this many `bytes`.
+    pub(super) fn end_lease(&self, origin: Origin, bytes: usize) {
+        if let Some(class) = origin.outgrown() {
+            self.surplus.fetch_sub(origin.bytes - class, Relaxed);
+        }
+        if bytes > origin.bytes {
+            self.bins.count(Event::Regrown);
+        }
+    }
+
+    /// Ends a lease, and takes its buffer if it still has one.
+    pub(super) fn put(&self, mut block: Option<Block>, origin: Origin) {
+        if let Some(block) = block.as_mut().filter(|_| self.wipes) {
+            block.wipe();
+        }
+        self.end_lease(origin, block.as_ref().map_or(0, Block::bytes));
+        let Some(block) = block else {
+            return;
+        };
+        match self.bin_for(block.bytes(), origin.bin) {
+            Some(bin) => self.bins.put(bin, block),
+            None => self.bins.count(Event::Refusal),
+        }
+    }
+
+    /// The bin to keep a buffer that comes back from the bin `origin`, if any.
+    fn bin_for(&self, bytes: usize, origin: usize) -> Option<usize> {
+        if !self.pools(bytes) || bytes < SMALLEST && bytes < self.whole(SMALLEST) {
+            return None;
+        }
+        let class = class_for(bytes);
+        // It is possible that no lease will ever ask for this size, so keep only a few such buffers.
+        let most = match (origin, origin % CLASSES) {
+            (..BINS, leased) if class == leased => return Some(class),
+            (..BINS, leased) if class > leased => return Some(leased + CLASSES),
+            (..=UNPOOLED, _) => 1,
+            _ => UNASKED_BYTES.div_ceil(bytes),
+        };
+        (self.asked[class].load(Relaxed) || self.bins.len(class) < most).then_some(class)
+    }
+
+    pub(super) fn fmt(&self, pool: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct(pool)
+            .field("name", &self.bins.settings.options.name)
+            .field("max_idle_bytes", &self.limit())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,224 @@
+//! The part of a [`Pool`](super::Pool) that knows its type: the inlined steps, and the user's functions.
+
+use std::marker::PhantomData;
+use std::mem::MaybeUninit;
+
+use super::moving::Moving;
+use super::policy::{Closures, Functions, Policy};
+use super::untyped::UntypedPool;
+use crate::base::counts::Event;
+use crate::base::dyn_scheduler::{DynScheduler, exclusively};
+use crate::base::scheduler::{Exclusive, Scheduler};
+use crate::base::sync::rarely;
+use crate::base::unwind;
+use crate::cache::{Reach, inlined};
+use crate::limit::{Limit, weight_of};
+use crate::queue::object::Place;
+use crate::queue::shape::Shape;
+use crate::queue::slot::Weight;
+use crate::store::common::Settings;
+
+/// What a put has to do. Each kind has the shortest code that does it.
+#[repr(u8)]
+enum PolicyKind<T> {
+    /// Nothing but cache the object.
+    Plain,
+    /// Count it against a limit.
+    Counted,
+    /// Reset it, and count it against any limit.
+    Reset(fn(&mut T)),
+    /// Anything else: a filter, a size, or a builder's closures.
+    General,
+}
+
+/// It gives `untyped` only `T`s, and pins it only with `S`.
+pub(super) struct TypedPool<T, S> {
+    pub(super) untyped: UntypedPool,
+    kind: PolicyKind<T>,
+    functions: Functions<T>,
+    closures: Option<Box<Closures<T>>>,
+    _invariant: PhantomData<fn(T, S) -> (T, S)>,
+}
+
+impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
+    pub(super) const fn new(policy: Policy<T>, closures: Option<Box<Closures<T>>>) -> Self {
+        let Policy { functions, options } = policy;
+        let is_general =
+            closures.is_some() || functions.filter.is_some() || functions.size.is_some();
+        let (scheduler, shape) = (DynScheduler::of::<S>(), Shape::of::<T>());
+        Self {
+            untyped: UntypedPool::new(Settings {
+                scheduler,
+                shape,
+                options,
+            }),
+            kind: match (functions.reset, options.limit) {
+                _ if is_general => PolicyKind::General,
+                (Some(reset), _) => PolicyKind::Reset(reset),
+                (None, Limit::None) => PolicyKind::Plain,
+                (None, _) => PolicyKind::Counted,
+            },
+            functions,
+            closures,
+            _invariant: PhantomData,
+        }
+    }
+
+    pub(super) fn policy(&self) -> Policy<T> {
+        Policy {
+            functions: self.functions,
+            options: self.untyped.settings.options,
+        }
+    }
+
+    /// The inlined get. Returns whether it filled `out`.
+    #[inline(always)]
+    pub(super) fn get(&self, out: &mut MaybeUninit<T>) -> bool {
+        // SAFETY: this is a pool of `T`s on `S`.
+        unsafe { inlined::get::<S>(&self.untyped.handle, Place::new(out, Shape::of::<T>()), 1) }
+    }
+
+    /// Returns whether it filled `out`. If not, it counts `miss`.
+    #[inline(always)]
+    pub(super) fn get_cold(&self, out: &mut MaybeUninit<T>, miss: Event) -> bool {
+        // SAFETY: this is a pool of `T`s.
+        self.untyped
+            .get_cold(unsafe { Place::new(out, Shape::of::<T>()) }, miss)
+    }
+
+    /// For an object that may be in registers. It leaves them only on the way to a call.
+    #[inline(always)]
+    pub(super) fn put(&self, value: Moving<'_, T>) {
+        if let PolicyKind::Plain = self.kind {
+            return self.cache(value, 1, false);
+        }
+        rarely();
+        match self.kind {
+            PolicyKind::Counted => self.cache(value, 1, true),
+            _ => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
+        }
+    }
+
+    /// For a lease's drop, which is only inlined if it is short.
+    #[inline(always)]
+    pub(super) fn put_leased(&self, mut value: Moving<'_, T>) {
+        if const { size_of::<T>() <= size_of::<[usize; 2]>() } {
+            return match self.kind {
+                PolicyKind::Plain => self.cache(value, 1, false),
+                _ => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
+            };
+        }
+        // A larger lease lies in memory anyway, and most have a reset.
+        let PolicyKind::Reset(reset) = self.kind else {
+            return self.put_by_call(value);
+        };
+        if unwind::guarded(|| reset(&mut value)).is_none() {
+            return self.refuse(value);
+        }
+        if let Some(value) = self.try_cache(value, 1, true) {
+            self.put_cold(value, 1, Reach::Owner);
+        }
+    }
+
+    /// Serves any kind of policy.
+    #[inline(never)]
+    fn put_by_call(&self, mut value: Moving<'_, T>) {
+        let Some(weight) = self.examine(&mut value) else {
+            return self.refuse(value);
+        };
+        if let Some(value) = self.try_cache(value, weight, true) {
+            self.put_cold(value, weight, Reach::Owner);
+        }
+    }
+
+    /// Caches an object where every processor can reach it. Returns whether the policy allowed that.
+    pub(super) fn put_for_everyone(&self, mut value: Moving<'_, T>) -> bool {
+        let Some(weight) = self.examine(&mut value) else {
+            self.refuse(value);
+            return false;
+        };
+        self.put_cold(value, weight, Reach::Everyone)
+    }
+
+    /// Runs the user's functions. Returns the object's weight, unless the filter refuses it.
+    #[inline(always)]
+    fn examine(&self, value: &mut T) -> Option<Weight> {
+        let it = &self.functions;
+        unwind::guarded(
+            #[inline(always)]
+            || match self.closures.as_deref() {
+                None => apply(value, &it.filter, &it.reset, &it.size),
+                Some(it) => apply(value, &it.filter, &it.reset, &it.size),
+            },
+        )?
+    }
+
+    /// Both steps of a put, for an object that may be in registers.
+    #[inline(always)]
+    fn cache(&self, value: Moving<'_, T>, weight: Weight, pays: bool) {
+        if let Some(value) = self.try_cache(value, weight, pays) {
+            self.put_cold(
+                value.spill(&mut MaybeUninit::uninit()),
+                weight,
+                Reach::Owner,
+            );
+        }
+    }
+
+    /// The inlined put.
+    #[inline(always)]
+    fn try_cache<'v>(
+        &self,
+        value: Moving<'v, T>,
+        weight: Weight,
+        pays: bool,
+    ) -> Option<Moving<'v, T>> {
+        // SAFETY: this is a pool of `T`s on `S`, each weight is 1 or from `weight_of`, and what comes
+        // back is the same object.
+        unsafe {
+            let left = inlined::put::<S>(&self.untyped.handle, value.into_object(), weight, pays);
+            Some(Moving::from_object(left?))
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn put_cold(&self, value: Moving<'_, T>, weight: Weight, reach: Reach) -> bool {
+        // SAFETY: this is a pool of `T`s.
+        self.untyped
+            .put_cold(unsafe { value.into_object() }, weight, reach)
+    }
+
+    #[inline(always)]
+    fn refuse(&self, value: Moving<'_, T>) {
+        // SAFETY: this is a pool of `T`s.
+        self.untyped.refuse(unsafe { value.into_object() });
+    }
+
+    pub(super) fn clear(&self)
+    where
+        S: Exclusive,
+    {
+        // SAFETY: this is a pool on `S`.
+        unsafe { self.untyped.clear(exclusively::<S>) };
+    }
+}
+
+#[inline(always)]
+fn apply<T>(
+    value: &mut T,
+    filter: &Option<impl Fn(&T) -> bool>,
+    reset: &Option<impl Fn(&mut T)>,
+    size: &Option<impl Fn(&T) -> usize>,
+) -> Option<Weight> {
+    if matches!(filter, Some(keep) if !keep(value)) {
+        return None;
+    }
+    if let Some(reset) = reset {
+        reset(value);
+    }
+    match size {
+        Some(size) => Some(weight_of(size(value))),
+        None => Some(1),
+    }
+}

@@ -1,0 +1,69 @@
+//! The part of a [`Pool`](super::Pool) that is compiled once.
+
+use std::{array, slice};
+
+use crate::base::counts::Event;
+use crate::base::dyn_scheduler::Exclusively;
+use crate::base::stats::Stats;
+use crate::cache::{self, Cache, Reach, Wanted};
+use crate::queue::object::{Object, Place};
+use crate::queue::slot::Weight;
+use crate::store::common::{Common, Settings};
+use crate::store::handle::Handle;
+
+/// Allowances get a quarter of the limit, so a pool refuses nothing while it is under three quarters full.
+const ALLOWANCE_DIVISOR: usize = 4;
+
+pub(super) struct UntypedPool {
+    pub(super) handle: Handle,
+    pub(super) settings: Settings,
+}
+
+impl UntypedPool {
+    pub(super) const fn new(settings: Settings) -> Self {
+        let handle = Handle::new();
+        Self { handle, settings }
+    }
+
+    #[inline(always)]
+    fn cache(&self) -> Cache<'_> {
+        Cache::open(&self.handle, || {
+            Common::new(self.settings, ALLOWANCE_DIVISOR)
+        })
+    }
+
+    /// Returns whether it moved an object to `out`. If not, it counts `miss`.
+    pub(super) fn get_cold(&self, out: Place<'_>, miss: Event) -> bool {
+        let miss = Some(miss);
+        self.cache().get(out, Wanted { least: 1, miss }).is_some()
+    }
+
+    /// Returns whether the object was cached.
+    pub(super) fn put_cold(&self, value: Object<'_>, weight: Weight, reach: Reach) -> bool {
+        let (cache, mut left) = (self.cache(), Some(value));
+        cache.put(&mut left, weight, reach);
+        left.map(|value| cache.refuse(value)).is_none()
+    }
+
+    #[cold]
+    pub(super) fn refuse(&self, value: Object<'_>) {
+        self.cache().refuse(value);
+    }
+
+    /// Counts an object that was made other than in a miss of `get`.
+    pub(super) fn count_new(&self) {
+        self.cache().store.common.totals.count_added(1);
+    }
+
+    /// # Safety
+    ///
+    /// `exclusively` is that of the pool's scheduler.
+    pub(super) unsafe fn clear(&self, exclusively: Exclusively) {
+        // SAFETY: it is that of the pool's scheduler.
+        unsafe { cache::clear(array::from_ref(&self.handle), exclusively) };
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        cache::stats(slice::from_ref(&self.handle))
+    }
+}
