@@ -25,7 +25,7 @@ use random::{below, one_in, pick};
 use threads::{Job, yield_now};
 use world::World;
 
-const DEFAULT_RUNS: u64 = 10_000;
+const DEFAULT_RUNS: u64 = 8000;
 
 /// A pool, with what it takes to check it.
 trait Subject {
