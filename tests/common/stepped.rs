@@ -6,8 +6,9 @@ use std::sync::{Mutex, PoisonError};
 use pool_core::{Exclusive, Expired, Registry, Scheduler};
 
 use super::heap::Counting;
+use super::is_isolated;
 
-/// One test in a process may collect on it.
+/// A rotation reaches the pools of every test in the process, so only an isolated test may run one.
 #[derive(Debug)]
 pub enum Stepped {}
 
@@ -55,6 +56,7 @@ impl Stepped {
     }
 
     pub fn rotate() -> Expired {
+        assert!(is_isolated(), "a test that collects must use `isolated`");
         // SAFETY: no pin overlaps the closure.
         Self::exclusively(|| unsafe { POOLS.rotate() })
     }
