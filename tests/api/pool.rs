@@ -6,7 +6,7 @@ use std::iter;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use common::{Census, Crew, isolated, on_threads, while_repeating};
+use common::{Census, Crew, isolated, on_threads, private_slots, while_repeating};
 use ebbpool::runtime::{collect, proc_pin, proc_unpin};
 use ebbpool::{Lease, OwnedLease, Pool};
 
@@ -108,13 +108,22 @@ fn objects_stay_reachable_when_processors_are_added() {
 #[test]
 fn a_shard_that_searches_skip_is_found_again_after_a_put() {
     isolated(|| {
-        let (pool, crew) = (Pool::without_constructor(), Crew::new(8));
-        (0..8).for_each(|n| crew.on(n, || pool.put(0)));
-        for _ in 0..3 {
-            (0..8).for_each(|n| crew.on(n, || pool.put(n)));
-            assert_eq!(iter::from_fn(|| pool.try_get()).count(), 8);
+        // Only shards without a private slot are swept, and only busy threads get one of those.
+        let late = private_slots()..private_slots() + 4;
+        let (pool, crew) = (Pool::without_constructor(), Crew::new(late.end));
+        (0..late.start).for_each(|n| crew.on(n, || pool.put(n)));
+        for n in late.clone() {
+            crew.on(n, || {
+                (0..1000).for_each(|_| _ = (pool.put(n), pool.try_get()))
+            });
+        }
+        for round in 0..3 {
             // Enough misses for the empty shards to be swept.
             assert!((0..1000).all(|_| pool.try_get().is_none()));
+            late.clone().for_each(|n| crew.on(n, || pool.put(n)));
+            let mut found = Vec::from_iter(iter::from_fn(|| pool.try_get()));
+            found.sort_unstable();
+            assert_eq!(found, Vec::from_iter(late.clone()), "round {round}");
         }
     });
 }
