@@ -1,6 +1,8 @@
 //! Under another global allocator, glibc's heap is seldom trimmed. The test is here because this package
 //! has mimalloc.
 
+#![cfg(test)]
+
 use ebbpool::{Pool, runtime};
 
 #[global_allocator]
