@@ -9,7 +9,6 @@ use common::{Census, isolated, wait_until};
 use ebbpool::Pool;
 use ebbpool::runtime::{collect, set_auto_collect, stats};
 use std::ffi::{CStr, CString, c_char, c_int, c_uint};
-use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -24,6 +23,8 @@ unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: c_uint) -> 
     // SAFETY: the caller passes a C string.
     let path = unsafe { CStr::from_ptr(path) };
     let mock = match (MOCK_PROC.get(), path.to_bytes().strip_prefix(b"/proc")) {
+        // The `malloc_trim` of `pacer_trim` reads this one.
+        (_, Some(b"/self/status")) => None,
         (Some(root), Some(rest)) => CString::new([root.to_bytes(), rest].concat()).ok(),
         _ => None,
     };
@@ -38,8 +39,6 @@ struct Cgroup(PathBuf);
 impl Cgroup {
     fn enter() -> Self {
         let root = format!("{}/cgroup-{}", env!("CARGO_TARGET_TMPDIR"), process::id());
-        // A run that was killed may have left one.
-        _ = fs::remove_dir_all(&root);
         fs::create_dir_all(format!("{root}/self")).unwrap();
         let cgroup = Self(root.clone().into());
         let point = root.replace(' ', "\\040");
@@ -48,8 +47,6 @@ impl Cgroup {
         cgroup.write("self/cgroup", "0::/\n");
         cgroup.write("memory.max", "1000\n");
         cgroup.write("memory.stat", "inactive_file 0\nactive_file 0\n");
-        // The `malloc_trim` of `pacer_trim` reads it.
-        symlink("/proc/self/status", format!("{root}/self/status")).unwrap();
         MOCK_PROC.set(CString::new(root).unwrap()).unwrap();
         set_auto_collect(Some(Duration::from_secs(3600)));
         cgroup
