@@ -4,8 +4,8 @@ use crate::common;
 
 use std::io::Write;
 
-use common::{Crew, isolated, on_threads};
-use ebbpool::runtime::{collect, proc_pin};
+use common::{Crew, isolated, long_pin as proc_pin, on_threads};
+use ebbpool::runtime::collect;
 use ebbpool::{BufferLease, BufferPool};
 
 const MIB: usize = 1 << 20;
