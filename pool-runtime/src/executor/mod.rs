@@ -1,6 +1,6 @@
 //! A work-stealing executor whose workers each hold a processor.
 //!
-//! Each file uses only those listed before it, so they can be read in this order:
+//! The files are best read in this order:
 //!
 //! | File | Holds |
 //! |---|---|
