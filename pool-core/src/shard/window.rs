@@ -282,7 +282,7 @@ impl Producer<'_> {
         let below = self.chain.slot_below(self.chain.top());
         let popped = self.chain.pop();
         // After a hole or a wrap, the slots between `top` and `high` are no longer all empty.
-        if !(popped.as_ref()).is_some_and(|(claim, _)| claim.slot.as_raw() == below) {
+        if (popped.as_ref()).is_none_or(|(claim, _)| claim.slot.as_raw() != below) {
             self.window.high.store(ptr::null_mut(), Relaxed);
         }
         popped

@@ -129,9 +129,11 @@ impl Generation {
 
     #[inline(always)]
     pub(crate) fn claim_from_guests(&self, most: usize) -> Option<Loot<'_>> {
+        if self.guests.looks_empty() {
+            return None;
+        }
         // SAFETY: nobody pops from this chain.
-        (!self.guests.looks_empty())
-            .then(|| unsafe { self.guests.claim_oldest(most, || Some(0)) })?
+        unsafe { self.guests.claim_oldest(most, || Some(0)) }
     }
 
     /// Claims up to `most` objects from the tail of a chain: another processor's, or else the guests'.

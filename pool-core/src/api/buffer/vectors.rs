@@ -23,7 +23,7 @@ pub(super) type Leased<T> = Result<(Vec<T>, Origin), CapacityError>;
 /// It gives `classes` only the memory of `Vec<T>`s, and pins it only with `S`.
 pub(super) struct Vectors<T, S> {
     pub(super) classes: Classes,
-    _invariant: PhantomData<fn(T, S) -> (T, S)>,
+    _invariant: PhantomData<fn(&mut (T, S))>,
 }
 
 impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {

@@ -37,7 +37,7 @@ pub(super) struct TypedPool<T, S> {
     kind: PolicyKind<T>,
     functions: Functions<T>,
     closures: Option<Box<Closures<T>>>,
-    _invariant: PhantomData<fn(T, S) -> (T, S)>,
+    _invariant: PhantomData<fn(&mut (T, S))>,
 }
 
 impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
