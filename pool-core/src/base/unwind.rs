@@ -13,7 +13,7 @@ pub(crate) struct Panics(Option<Payload>);
 impl Panics {
     #[inline(always)]
     pub(crate) fn contain(&mut self, step: impl FnOnce()) {
-        if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(step)) {
+        if let Err(payload) = catch(step) {
             self.keep(payload);
         }
     }
@@ -38,8 +38,21 @@ impl Panics {
 /// already unwinding.
 #[inline(always)]
 pub(crate) fn guarded<R>(step: impl FnOnce() -> R) -> Option<R> {
-    let result = panic::catch_unwind(AssertUnwindSafe(step));
-    result.map_err(resume).ok()
+    catch(step).map_err(resume).ok()
+}
+
+#[inline(always)]
+pub(crate) fn catch<R>(step: impl FnOnce() -> R) -> Result<R, Payload> {
+    panic::catch_unwind(AssertUnwindSafe(step))
+}
+
+/// Drops `lost`, and then deals with a panic as [`guarded`] does.
+#[cold]
+#[inline(never)]
+pub(crate) fn resume_after<T>(payload: Payload, lost: T) {
+    let mut panics = Panics(Some(payload));
+    panics.contain(|| drop(lost));
+    panics.resume();
 }
 
 /// Resumes a panic, unless the thread is unwinding: a second panic out of a destructor would abort.
@@ -54,7 +67,7 @@ fn resume(payload: Payload) {
 /// Drops a payload, whose destructor may panic in turn. One that keeps doing so is leaked.
 fn discard(mut payload: Payload) {
     for _ in 0..8 {
-        match panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+        match catch(|| drop(payload)) {
             Ok(()) => return,
             Err(another) => payload = another,
         }

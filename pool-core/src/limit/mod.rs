@@ -9,6 +9,7 @@ pub(crate) mod allowance;
 pub(crate) mod ledger;
 pub(crate) mod shelf;
 
+use crate::base::sync::rarely;
 use crate::queue::slot::{MAX_WEIGHT, Weight};
 
 /// The largest limit. No cached object is heavier, so no sum of the two overflows.
@@ -43,5 +44,9 @@ impl Limit {
 /// The weight of an object of this size, under a limit by bytes. No limit has room for the largest.
 #[inline(always)]
 pub(crate) fn weight_of(bytes: usize) -> Weight {
+    if (1..=MAX_LIMIT + 1).contains(&bytes) {
+        return bytes;
+    }
+    rarely();
     bytes.clamp(1, MAX_LIMIT + 1)
 }

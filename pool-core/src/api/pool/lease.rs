@@ -88,7 +88,9 @@ macro_rules! lease_traits {
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
                 let value = unsafe { Moving::new(&mut self.value) };
-                self.pool.inner.put_leased(value);
+                if let Some(value) = self.pool.inner.end_lease(value) {
+                    self.pool.inner.cache_in_place(value, 1);
+                }
             }
         }
 

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
+use std::thread;
 
 use super::moving::Moving;
 use super::policy::{Closures, Functions, Policy};
@@ -23,11 +24,11 @@ use crate::store::common::Settings;
 enum PolicyKind<T> {
     /// Nothing but cache the object.
     Plain,
-    /// Count it against a limit.
-    Counted,
+    /// Weigh it against a limit, by this function of its size if there is one.
+    Limited(Option<fn(&T) -> usize>),
     /// Reset it, and count it against any limit.
     Reset(fn(&mut T)),
-    /// Anything else: a filter, a size, or a builder's closures.
+    /// Anything else: a filter, a reset with a size, or a builder's closures.
     General,
 }
 
@@ -43,8 +44,7 @@ pub(super) struct TypedPool<T, S> {
 impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     pub(super) const fn new(policy: Policy<T>, closures: Option<Box<Closures<T>>>) -> Self {
         let Policy { functions, options } = policy;
-        let is_general =
-            closures.is_some() || functions.filter.is_some() || functions.size.is_some();
+        let is_general = closures.is_some() || functions.filter.is_some();
         let (scheduler, shape) = (DynScheduler::of::<S>(), Shape::of::<T>());
         Self {
             untyped: UntypedPool::new(Settings {
@@ -52,11 +52,12 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
                 shape,
                 options,
             }),
-            kind: match (functions.reset, options.limit) {
+            kind: match (functions.reset, functions.size, options.limit) {
                 _ if is_general => PolicyKind::General,
-                (Some(reset), _) => PolicyKind::Reset(reset),
-                (None, Limit::None) => PolicyKind::Plain,
-                (None, _) => PolicyKind::Counted,
+                (None, _, Limit::None) => PolicyKind::Plain,
+                (None, size, _) => PolicyKind::Limited(size),
+                (Some(reset), None, _) => PolicyKind::Reset(reset),
+                (Some(_), Some(_), _) => PolicyKind::General,
             },
             functions,
             closures,
@@ -90,44 +91,46 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     #[inline(always)]
     pub(super) fn put(&self, value: Moving<'_, T>) {
         if let PolicyKind::Plain = self.kind {
-            return self.cache(value, 1, false);
+            return self.cache_plain(value);
         }
         rarely();
-        match self.kind {
-            PolicyKind::Counted => self.cache(value, 1, true),
-            _ => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
-        }
+        let mut place = MaybeUninit::uninit();
+        let value = value.spill(&mut place);
+        let weight = match self.kind {
+            PolicyKind::Limited(None) => 1,
+            // To catch a panic would take too much code here, and only matters during another.
+            PolicyKind::Limited(Some(size)) if !thread::panicking() => weight_of(size(&value)),
+            _ => return self.put_by_call(value),
+        };
+        self.cache_in_place(value, weight);
     }
 
-    /// For a lease's drop, which is only inlined if it is short.
+    /// The first half of a lease's drop. It returns an object that has only been reset, for
+    /// [`cache_in_place`](Self::cache_in_place). It deals with any other.
+    ///
+    /// The drop reads the pool's address anew for the second half, which spares it two registers.
     #[inline(always)]
-    pub(super) fn put_leased(&self, mut value: Moving<'_, T>) {
-        if const { size_of::<T>() <= size_of::<[usize; 2]>() } {
-            return match self.kind {
-                PolicyKind::Plain => self.cache(value, 1, false),
-                _ => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
-            };
+    pub(super) fn end_lease<'v>(&self, mut value: Moving<'v, T>) -> Option<Moving<'v, T>> {
+        // A larger lease lies in memory anyway, and usually has a reset.
+        let is_in_registers = const { size_of::<T>() <= size_of::<[usize; 2]>() };
+        match self.kind {
+            PolicyKind::Plain if is_in_registers => self.cache_plain(value),
+            _ if is_in_registers => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
+            PolicyKind::Reset(reset) => match unwind::catch(|| reset(&mut value)) {
+                Ok(()) => return Some(value),
+                Err(panic) => unwind::resume_after(panic, value),
+            },
+            _ => self.put_by_call(value),
         }
-        // A larger lease lies in memory anyway, and most have a reset.
-        let PolicyKind::Reset(reset) = self.kind else {
-            return self.put_by_call(value);
-        };
-        if unwind::guarded(|| reset(&mut value)).is_none() {
-            return self.refuse(value);
-        }
-        if let Some(value) = self.try_cache(value, 1, true) {
-            self.put_cold(value, 1, Reach::Owner);
-        }
+        None
     }
 
     /// Serves any kind of policy.
     #[inline(never)]
     fn put_by_call(&self, mut value: Moving<'_, T>) {
-        let Some(weight) = self.examine(&mut value) else {
-            return self.refuse(value);
-        };
-        if let Some(value) = self.try_cache(value, weight, true) {
-            self.put_cold(value, weight, Reach::Owner);
+        match self.examine(&mut value) {
+            Some(weight) => self.cache_in_place(value, weight),
+            None => self.refuse(value),
         }
     }
 
@@ -153,15 +156,19 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         )?
     }
 
-    /// Both steps of a put, for an object that may be in registers.
+    /// Both steps of a put with no policy, for an object that may be in registers.
     #[inline(always)]
-    fn cache(&self, value: Moving<'_, T>, weight: Weight, pays: bool) {
-        if let Some(value) = self.try_cache(value, weight, pays) {
-            self.put_cold(
-                value.spill(&mut MaybeUninit::uninit()),
-                weight,
-                Reach::Owner,
-            );
+    fn cache_plain(&self, value: Moving<'_, T>) {
+        if let Some(value) = self.try_cache(value, 1, false) {
+            self.put_cold(value.spill(&mut MaybeUninit::uninit()), 1, Reach::Owner);
+        }
+    }
+
+    /// Both steps of any put, for an object that lies in memory.
+    #[inline(always)]
+    pub(super) fn cache_in_place(&self, value: Moving<'_, T>, weight: Weight) {
+        if let Some(value) = self.try_cache(value, weight, true) {
+            self.put_cold(value, weight, Reach::Owner);
         }
     }
 

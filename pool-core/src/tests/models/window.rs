@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::{Flags, Pool, assert_each_once, model, on, spawn_on};
 use crate::base::dyn_scheduler::DynScheduler;
+use crate::base::pin::Pin;
 use crate::limit::Limit;
 use crate::limit::ledger::Ledger;
 use crate::queue::chain::Ring;
@@ -119,9 +120,10 @@ fn a_barrier_does_not_count_for_a_later_epoch() {
         let shard = shard.get();
         let push = |mut value: usize| {
             let (mut value, mut ring) = (Some(object(&mut value)), Some(Ring::new(NUMBER, 4)));
-            // SAFETY: the shard is processor 0's, and no rotation can reach it.
-            let pushed = flags.pinned(|it| {
-                unsafe { Owner::new(it, shard, &ledger) }.push(&mut value, 1, &mut ring)
+            let pushed = flags.pinned(|ticket| {
+                // SAFETY: the shard is processor 0's, and no rotation can reach it.
+                let mut owner = unsafe { Owner::new(ticket, shard, &ledger) };
+                owner.push(&mut value, 1, &mut ring)
             });
             assert!(pushed.is_ok());
         };
@@ -130,11 +132,8 @@ fn a_barrier_does_not_count_for_a_later_epoch() {
         push(1);
         let later = shard.window.narrow();
         // SAFETY: there is one thread, so it needs no barrier.
-        let close = |narrowed| {
-            on(THIEF, || {
-                flags.pinned(|it| unsafe { shard.window.close(it.pin(), narrowed, 0) })
-            })
-        };
+        let close = |pin: Pin<'_>, narrowed| unsafe { shard.window.close(pin, narrowed, 0) };
+        let close = |narrowed| on(THIEF, || flags.pinned(|it| close(it.pin(), narrowed)));
         assert_eq!((close(stalled), close(later)), (false, true));
     });
 }
