@@ -232,28 +232,29 @@ fn a_full_pool_evicts_only_for_a_size_that_it_dropped_and_then_missed() {
 
 #[test]
 fn two_busy_sizes_do_not_evict_each_other() {
-    let _pin = long_pin();
-    let pool = BufferPool::new(64 * MIB);
-    for _ in 0..20 {
-        burst(&pool, 40, MIB);
-        burst(&pool, 10, 4 * MIB);
-    }
-    assert_eq!(pool.stats().misses, 40 + 10 + 19 * 4);
+    isolated(|| {
+        let pool = BufferPool::new(64 * MIB);
+        for round in 0..20 {
+            burst(&pool, 40, MIB);
+            if round % 4 == 3 {
+                collect();
+            }
+            burst(&pool, 10, 4 * MIB);
+        }
+        assert_eq!(pool.stats().misses, 40 + 10 + 19 * 4);
+    });
 }
 
 #[test]
-fn a_full_pool_that_keeps_looking_for_room_lets_unused_buffers_expire() {
+fn another_threads_busy_buffer_does_not_shield_stale_ones() {
     isolated(|| {
-        let pool = BufferPool::new(64 * MIB);
-        (0..2).for_each(|_| burst(&pool, 17, 4 * MIB));
-        pool.clear();
-        // These come back after the last miss of the large size, so they do not give way to it.
-        burst(&pool, 8, MIB);
-        for _ in 0..2 {
-            (0..30).for_each(|_| pool.put(Vec::with_capacity(4 * MIB)));
-            collect();
+        let (pool, crew) = (BufferPool::new(64 * MIB), Crew::new(2));
+        crew.on(0, || burst(&pool, 7, 8 * MIB));
+        for _ in 0..100 {
+            crew.on(1, || burst(&pool, 1, 8 * MIB));
+            crew.on(0, || burst(&pool, 1, 16 * MIB));
         }
-        assert_eq!(percent_missed(&pool, || burst(&pool, 8, MIB)), 100.0);
+        assert!(pool.stats().misses <= 7 + 4, "{:?}", pool.stats());
     });
 }
 

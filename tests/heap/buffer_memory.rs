@@ -138,6 +138,12 @@ fn a_new_zeroed_lease_leaves_the_zeroing_to_the_allocator() {
         let lease = pool.lease_zeroed(MIB).unwrap();
         assert_eq!(ZEROED.load(SeqCst) - before, MIB);
         assert!(lease.len() == MIB && lease.iter().all(|&it| it == 0));
+
+        // So does one whose class has only a smaller buffer.
+        pool.lease(3 * MIB).unwrap().resize(3 * MIB, SECRET);
+        let lease = pool.lease_zeroed(4 * MIB).unwrap();
+        assert_eq!(ZEROED.load(SeqCst) - before, 5 * MIB);
+        assert!(*lease == vec![0; 4 * MIB] && pool.stats().in_use == 2);
     });
 }
 

@@ -61,6 +61,7 @@ impl<'pin> Ticket<'pin> {
 }
 
 impl DynScheduler {
+    /// The pin of any other step.
     #[inline(always)]
     pub(crate) fn pinned<R>(&'static self, f: impl FnOnce(Ticket<'_>) -> R) -> R {
         let (mut f, mut result) = (Some(f), None);
@@ -68,6 +69,18 @@ impl DynScheduler {
         // SAFETY: this crate's closures keep the rule at the top of the module.
         unsafe { (self.pinned)(&mut call) };
         result.expect("`Scheduler::pinned` calls its closure")
+    }
+}
+
+/// The pin of a cold get or put, for which a call through the table would be a third of the time.
+#[inline(always)]
+pub(crate) fn pinned<S: Scheduler, R>(f: impl FnOnce(Ticket<'_>) -> R) -> R {
+    // SAFETY: this crate's closures keep the rule at the top of the module.
+    unsafe {
+        S::pinned(
+            #[inline(always)]
+            |id| f(Ticket::new(id, DynScheduler::of::<S>())),
+        )
     }
 }
 

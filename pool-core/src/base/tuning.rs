@@ -1,4 +1,5 @@
-//! The numbers that trade one cost for another. No protocol's soundness depends on them.
+//! The numbers that trade one cost for another. No protocol's soundness depends on them, but the manual
+//! quotes several, and promises what `LEAST_SEATS` and `ENOUGH_STOCKED` give.
 
 /// The shipped value, or a tiny one with which loom's models or the random schedules reach rare paths.
 const fn pick(shipped: usize, in_models: usize, in_schedules: usize) -> usize {

@@ -6,7 +6,7 @@ use crate::queue::object::{Object, Place};
 use crate::queue::slot::Weight;
 use crate::store::handle::Handle;
 
-/// Returns whether it moved an object that weighs at least `least` to `out`.
+/// The inlined get. Returns whether it moved an object that weighs at least `least` to `out`.
 ///
 /// # Safety
 ///
@@ -27,8 +27,8 @@ pub(crate) unsafe fn get<S: Scheduler>(handle: &Handle, out: Place<'_>, least: W
     found
 }
 
-/// It hands `value` back unless the room and the credit are at hand. In a pool with no limit, `pays` may be
-/// `false`.
+/// The inlined put. It hands `value` back unless the room and the credit are at hand. In a pool with no limit,
+/// `pays` may be `false`.
 ///
 /// # Safety
 ///

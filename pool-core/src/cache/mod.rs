@@ -2,7 +2,8 @@
 //!
 //! Each has an *inlined step*, which serves the processor's own shard and calls nothing, and a *cold step*,
 //! which does the whole job. The inlined steps are compiled into the user's code, with the shape as a
-//! constant. All else is compiled once.
+//! constant. The cold steps are compiled once for each
+//! scheduler, and all else once.
 
 pub(crate) mod inlined;
 mod steps;
@@ -11,8 +12,9 @@ use std::sync::Arc;
 
 use crate::base::counts::Event;
 use crate::base::dyn_scheduler::Exclusively;
-use crate::base::pin::Ticket;
+use crate::base::pin::{Ticket, pinned};
 use crate::base::registry::list::Member;
+use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::base::unwind::{self, Panics};
 use crate::queue::object::{Object, Place};
@@ -21,7 +23,7 @@ use crate::store::Store;
 use crate::store::cold_step::{ColdStep, Lack};
 use crate::store::common::Common;
 use crate::store::handle::Handle;
-pub(crate) use steps::{Reach, Wanted};
+pub(crate) use steps::{Reach, Wanted, Whose};
 
 /// The part of a pool that holds objects, once it is in use.
 #[derive(Clone, Copy)]
@@ -50,16 +52,19 @@ impl<'a> Cache<'a> {
         self.store.scheduler().pinned(f)
     }
 
-    /// Calls `attempt` in one pin after another, until it lacks no part.
+    /// Calls `attempt` in one pin of `S` after another, until it lacks no part.
     #[inline(always)]
-    fn cold_step<R>(
+    fn cold_step<S: Scheduler, R>(
         self,
         mut attempt: impl FnMut(&mut ColdStep<'a>, Ticket<'_>) -> Result<R, Lack>,
     ) -> R {
         // SAFETY: the store is that of the handle.
         let mut step = unsafe { ColdStep::new(self.handle, self.store) };
         loop {
-            match self.pinned(|ticket| attempt(&mut step, ticket)) {
+            match pinned::<S, _>(
+                #[inline(always)]
+                |ticket| attempt(&mut step, ticket),
+            ) {
                 Ok(result) => return result,
                 Err(lack) => step.supply(lack),
             }
@@ -67,22 +72,41 @@ impl<'a> Cache<'a> {
     }
 
     /// The cold get. Returns the event that it counts, if it moved an object to `out`.
+    ///
+    /// # Safety
+    ///
+    /// `S` is the pool's scheduler.
     #[inline(always)]
     #[must_use]
-    pub(crate) fn get(self, out: Place<'_>, wanted: Wanted) -> Option<Event> {
-        self.cold_step(|step, ticket| step.get(ticket, out, wanted))
+    pub(crate) unsafe fn get<S: Scheduler>(self, out: Place<'_>, wanted: Wanted) -> Option<Event> {
+        self.cold_step::<S, _>(
+            #[inline(always)]
+            |step, ticket| step.get(ticket, out, wanted),
+        )
     }
 
     /// The cold put. It leaves `value` if the limit has no room for it, or pooling is off.
+    ///
+    /// # Safety
+    ///
+    /// `S` is the pool's scheduler.
     #[inline(always)]
-    pub(crate) fn put(self, value: &mut Option<Object<'_>>, weight: Weight, reach: Reach) {
+    pub(crate) unsafe fn put<S: Scheduler>(
+        self,
+        value: &mut Option<Object<'_>>,
+        weight: Weight,
+        reach: Reach,
+    ) {
         let limit = self.store.common.ledger.limit.credit();
         if limit.is_some_and(|limit| weight > limit) || !self.store.members.is_pooling() {
             return;
         }
         loop {
-            self.cold_step(|step, ticket| step.put(ticket, value, weight, reach));
-            if value.is_none() || !self.reclaim() {
+            self.cold_step::<S, _>(
+                #[inline(always)]
+                |step, ticket| step.put(ticket, value, weight, reach),
+            );
+            if value.is_none() || !pinned::<S, _>(|ticket| self.store.reclaim(ticket)) {
                 return;
             }
         }
@@ -109,10 +133,10 @@ impl<'a> Cache<'a> {
         unwind::guarded(|| drop(object));
     }
 
-    /// Moves one of the objects that have lain longest to `out`, and counts nothing. If there is one, it
-    /// says whether that has been idle since before the last collect.
-    pub(crate) fn take_oldest(self, out: Place<'_>) -> Option<bool> {
-        self.pinned(|ticket| steps::take_oldest(self.store, ticket, out))
+    /// Moves one of the objects that have lain longest to `out`, and counts nothing. Returns whether
+    /// there was one.
+    pub(crate) fn take_oldest(self, whose: Whose, out: Place<'_>) -> bool {
+        self.pinned(|ticket| steps::take_oldest(self.store, ticket, whose, out).is_some())
     }
 
     /// The number of objects: exact at rest, an estimate in use.

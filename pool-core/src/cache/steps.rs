@@ -36,41 +36,49 @@ impl ColdStep<'_> {
         wanted: Wanted,
     ) -> Result<Option<Event>, Lack> {
         let (store, pin) = (self.store, ticket.pin());
-        let (mut own, mut hit) = (None, None);
-        if let Some(primary) = store.primary(pin) {
-            own = self.own_shard(ticket, primary, false)?;
-            hit = match &mut own {
-                Some(own) => match own.get(out) {
-                    Some(weight) => Some((Event::OwnHit, weight)),
-                    None if primary.has_nothing_for(pin) => None,
-                    None => Some(Event::Steal).zip(self.take_as_owner(pin, primary, own, out)?),
-                },
-                None => Some(Event::Steal).zip(take_as_guest(store, pin, primary, out)),
-            };
-        }
-        let hit = hit.or_else(|| Some(Event::VictimHit).zip(store.salvage(pin, out)));
-        let hit = hit.map(|(event, weight)| {
-            if weight < wanted.least {
-                Event::Enlarged
-            } else {
-                event
+        let primary = store.primary(pin);
+        let mut own = match primary {
+            Some(primary) => self.own_shard(ticket, primary, false)?,
+            None => None,
+        };
+        let (event, weight) = 'found: {
+            if let Some(weight) = own.as_mut().and_then(|own| own.get(out)) {
+                break 'found (Event::OwnHit, weight);
             }
-        });
-        if let Some(event) = hit.or(wanted.miss) {
-            store.count(own.as_ref(), event);
-        }
-        Ok(hit)
+            if let Some(primary) = primary.filter(|it| !it.has_nothing_for(pin)) {
+                if let Some(weight) = self.take_from_others(pin, primary, own.as_mut(), out)? {
+                    break 'found (Event::Steal, weight);
+                }
+            }
+            if let Some(weight) = store.salvage(pin, out) {
+                break 'found (Event::VictimHit, weight);
+            }
+            if let Some(miss) = wanted.miss {
+                store.count(own.as_ref(), miss);
+            }
+            return Ok(None);
+        };
+        let event = if weight < wanted.least {
+            Event::Enlarged
+        } else {
+            event
+        };
+        store.count(own.as_ref(), event);
+        Ok(Some(event))
     }
 
     /// Steals an object for `out`, and perhaps a batch for the processor's `own` shard.
     #[inline(never)]
-    fn take_as_owner(
+    fn take_from_others(
         &mut self,
         pin: Pin<'_>,
         primary: &Generation,
-        own: &mut OwnShard<'_>,
+        own: Option<&mut OwnShard<'_>>,
         out: Place<'_>,
     ) -> Result<Option<Weight>, Lack> {
+        let Some(own) = own else {
+            return Ok(take_as_guest(self.store, pin, primary, out));
+        };
         let steal = |most| primary.steal(pin, &self.store.common.ledger, most);
         Ok(take(
             self.store,
@@ -111,18 +119,32 @@ impl ColdStep<'_> {
     }
 }
 
-/// See [`Cache::take_oldest`](super::Cache::take_oldest).
-pub(super) fn take_oldest(store: &Store, ticket: Ticket<'_>, out: Place<'_>) -> Option<bool> {
+/// Where to look for the oldest object.
+#[derive(Clone, Copy)]
+pub(crate) enum Whose {
+    /// The victim, and then the other processors' shards.
+    Others,
+    /// This processor's shard.
+    Own,
+}
+
+/// Moves the oldest object that it finds to `out`, frees its credit, and returns its weight.
+pub(super) fn take_oldest(
+    store: &Store,
+    ticket: Ticket<'_>,
+    whose: Whose,
+    out: Place<'_>,
+) -> Option<Weight> {
     let pin = ticket.pin();
-    if store.salvage(pin, out).is_some() {
-        return Some(true);
+    match whose {
+        Whose::Others => (store.salvage(pin, out))
+            .or_else(|| take_as_guest(store, pin, store.primary(pin)?, out)),
+        Whose::Own => {
+            let weight = store.own_shard(ticket)?.take_oldest(out)?;
+            store.common.ledger.release(weight);
+            Some(weight)
+        }
     }
-    // The own shard comes last, as that is where the caller puts back an object that may stay.
-    if take_as_guest(store, pin, store.primary(pin)?, out).is_none() {
-        let weight = store.own_shard(ticket)?.take_oldest(out)?;
-        store.common.ledger.release(weight);
-    }
-    Some(false)
 }
 
 /// Steals one object for `out`. It looks first where a guest's puts go.

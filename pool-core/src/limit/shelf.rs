@@ -60,7 +60,7 @@ impl Shelf {
     pub(crate) fn claim(&self) -> Option<Loot<'_>> {
         let weight = self.slot().weight()?;
         // SAFETY: the exchange has won the slot, and pairs with the one that filled it.
-        let loot = || unsafe { Loot::new(&self.0, 0, 1) };
+        let loot = || unsafe { Loot::new(self.0.round(0), 1) };
         self.exchange(weight, weight | BARRED).then(loot)
     }
 
@@ -94,15 +94,19 @@ impl Shelf {
         if !is_paid && !self.slot().is_empty() {
             return;
         }
-        Object::offer(value, |from| {
-            // SAFETY: nobody reads the slot until the tag is a weight, and the object then is theirs.
-            unsafe { self.slot().write(from, self.0.shape) };
-            if is_paid && self.exchange(lent(weight), weight) {
-                return true;
-            }
-            pay()
-                .then(|| self.slot().atomic_tag().store(weight, Release))
-                .is_some()
-        });
+        Object::offer(
+            value,
+            #[inline(always)]
+            |from| {
+                // SAFETY: nobody reads the slot until the tag is a weight, and the object then is theirs.
+                unsafe { self.slot().write(from, self.0.shape) };
+                if is_paid && self.exchange(lent(weight), weight) {
+                    return true;
+                }
+                pay()
+                    .then(|| self.slot().atomic_tag().store(weight, Release))
+                    .is_some()
+            },
+        );
     }
 }

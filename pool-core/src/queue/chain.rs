@@ -202,10 +202,11 @@ impl Producer<'_> {
             let newest = chain.follow(&chain.newest).map(|ring| &ring.dequeue);
             let capacity = newest.map_or(0, Dequeue::capacity);
             let least = (2 * batch).next_power_of_two().min(MAX_CAPACITY);
-            let usable = newest.filter(|_| capacity >= least);
-            if let slots @ 1.. = usable.map_or(0, |it| it.room(&chain.top, most)) {
-                // SAFETY: the dequeue has just counted them.
-                return Ok(unsafe { self.known_room(self.top(), slots) });
+            if let Some(usable) = newest.filter(|_| capacity >= least) {
+                if let slots @ 1.. = usable.room(&chain.top, most) {
+                    // SAFETY: the dequeue has just counted them.
+                    return Ok(unsafe { self.known_room(self.top(), slots) });
+                }
             }
             let wanted = (2 * capacity).max(least).clamp(FIRST_RING, MAX_CAPACITY);
             let ring = spare.take_if(|ring| ring.dequeue.capacity() >= wanted);
@@ -323,7 +324,7 @@ pub(crate) struct Row {
     pub(crate) tail: Tail,
 }
 
-/// Empty slots at the head of a chain. Each push is visible to thieves at once.
+/// Empty slots at the head of a chain. Each push is visible to thieves when it returns.
 pub(crate) struct Room<'a> {
     top: &'a Top,
     next: *mut Header,
@@ -348,7 +349,7 @@ impl Room<'_> {
     /// `from` is an object of the chain's shape. If this copy is ever claimed, nothing else uses or
     /// drops the object.
     #[inline(always)]
-    pub(crate) unsafe fn push_from(&mut self, from: *const u8, weight: Weight) {
+    unsafe fn push_from(&mut self, from: *const u8, weight: Weight) {
         assert!(self.len > 0);
         // SAFETY: the slot is empty, and the room borrows the one producer.
         unsafe { Slot::from_raw(self.next).fill(from, self.shape, weight) };
@@ -363,12 +364,19 @@ impl Room<'_> {
         unsafe { self.push_from(value.into_raw().as_ptr(), weight) }
     }
 
-    /// Moves an object here from another chain of the same pool.
-    #[inline(always)]
-    pub(crate) fn push_claim(&mut self, claim: Claim<'_>) {
-        // SAFETY: the claim gives its object up.
-        unsafe { self.push_from(claim.slot.contents(), claim.weight) };
-        claim.finish();
+    /// Moves all of `loot`, which is from another chain of the same pool, here. Panics if it does not fit.
+    pub(crate) fn push_all(self, loot: Loot<'_>) {
+        assert!(loot.len() <= self.len);
+        // A copy of the shape can stay in registers.
+        let (shape, mut next) = (*self.shape, self.next);
+        for claim in loot {
+            // SAFETY: the slot is empty, the room borrows the one producer, and the claim gives its
+            // object up.
+            unsafe { Slot::from_raw(next).fill(claim.slot.contents(), &shape, claim.weight) };
+            claim.finish();
+            next = next.wrapping_byte_add(shape.stride);
+        }
+        self.top.store(next, Release);
     }
 
     /// Pushes a copy of the object in `slot`, if there is one.

@@ -29,7 +29,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::shape::Shape;
 use super::slot::{Claim, Header, Slot};
-use super::slots::Slots;
+use super::slots::{Round, Slots};
 use crate::base::sync::{AtomicPtr, AtomicU32, AtomicU64};
 
 /// The most slots in a dequeue, which leaves the version 34 bits.
@@ -168,7 +168,7 @@ impl Dequeue {
             return Err(Retry);
         }
         // SAFETY: the exchange has won the slots, and `top` was raised after they were filled.
-        Ok(Some(unsafe { Loot::new(&self.slots, next, left) }))
+        Ok(Some(unsafe { Loot::new(self.slots.round(next), left) }))
     }
 }
 
@@ -182,10 +182,11 @@ impl Dequeue {
             let head = self.slots.wrap(self.slots.index(top.load(Relaxed)));
             top.store(self.slots.pointer(head), Release);
             let free = self.capacity() - SPARE - self.span(self.tail(), self.slots.pointer(head));
-            let ahead = head..self.capacity().min(head + free.min(most));
-            let room = ahead
-                .take_while(|&it| self.slots.get(it).is_empty())
-                .count();
+            let ahead = self
+                .slots
+                .round(head)
+                .take(free.min(most).min(self.capacity() - head));
+            let room = ahead.take_while(|slot| slot.is_empty()).count();
             if room > 0 || free == 0 {
                 return room;
             }
@@ -257,19 +258,23 @@ impl Dequeue {
 /// The objects that one steal has won, oldest first. There is at least one, and all must be taken.
 #[must_use]
 pub(crate) struct Loot<'a> {
-    ring: &'a Slots,
-    next: usize,
+    slots: Round<'a>,
     left: usize,
 }
 
 impl<'a> Loot<'a> {
     /// # Safety
     ///
-    /// The length of `ring` is a power of two. The caller has won the objects in `left` of its slots, from
-    /// the position `next` on, and their fills happen before this call.
+    /// The caller has won the objects in the first `left` of `slots`, and their fills happen before
+    /// this call.
     #[inline]
-    pub(crate) unsafe fn new(ring: &'a Slots, next: usize, left: usize) -> Self {
-        Self { ring, next, left }
+    pub(crate) unsafe fn new(slots: Round<'a>, left: usize) -> Self {
+        Self { slots, left }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.left
     }
 }
 
@@ -279,9 +284,7 @@ impl<'a> Iterator for Loot<'a> {
     #[inline]
     fn next(&mut self) -> Option<Claim<'a>> {
         self.left = self.left.checked_sub(1)?;
-        let slot = self.ring.get(self.next);
-        self.next = self.next.wrapping_add(1);
         // SAFETY: the caller of `new` has won the slot.
-        Some(unsafe { slot.claim_stolen() })
+        Some(unsafe { self.slots.next()?.claim_stolen() })
     }
 }

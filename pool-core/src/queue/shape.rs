@@ -6,13 +6,14 @@ use std::ptr;
 use super::slot::Header;
 use crate::base::tuning::BATCH_BYTES;
 
-/// It carries padding, and the provenance of pointers.
+/// A copy of this type keeps padding bytes, and the provenance of pointers.
 type Word = MaybeUninit<*const ()>;
 
 /// An object of up to this size may be worth keeping in registers.
-pub(crate) const SMALL: usize = 64;
+pub(crate) const SMALL: usize = 8 * size_of::<Word>();
 
 /// A type's layout and destructor. In an inlined step it is a constant, and so costs nothing.
+#[derive(Clone, Copy)]
 pub(crate) struct Shape {
     pub(crate) size: usize,
     /// The alignment of the object in a slot. It suits the slot's header too.
@@ -97,17 +98,32 @@ impl Shape {
             // SAFETY: both places have `size` bytes. The copy is untyped, so it keeps provenance.
             return unsafe { ptr::copy_nonoverlapping(from, to, self.size) };
         }
-        let (from, to, mut word) = (from.cast::<Word>(), to.cast::<Word>(), 0);
-        while word < self.words {
-            // SAFETY: the type is aligned for words, so each place is a whole number of them.
-            unsafe {
-                if TO_MEMORY {
-                    to.add(word).write_volatile(from.add(word).read());
-                } else {
-                    to.add(word).write(from.add(word).read_volatile());
+        let (from, to, words) = (from.cast::<Word>(), to.cast::<Word>(), self.words);
+        // Where the shape is no constant, a loop would cost several times as much as the copy.
+        macro_rules! copy_words {
+            ($($word:literal)*) => {$(
+                // SAFETY: the type is aligned for words, so each place is a whole number of them.
+                unsafe { copy_word::<TO_MEMORY>(from.add($word), to.add($word)) };
+                if words == $word + 1 {
+                    return;
                 }
-            }
-            word += 1;
+            )*};
+        }
+        copy_words!(0 1 2 3 4 5 6 7);
+    }
+}
+
+/// # Safety
+///
+/// `from` is valid for a read, and `to` for a write.
+#[inline(always)]
+unsafe fn copy_word<const TO_MEMORY: bool>(from: *const Word, to: *mut Word) {
+    // SAFETY: any bytes are valid as a `Word`.
+    unsafe {
+        if TO_MEMORY {
+            to.write_volatile(from.read());
+        } else {
+            to.write(from.read_volatile());
         }
     }
 }

@@ -64,7 +64,8 @@ impl Tag {
 
 /// The start of a slot. The object's bytes follow it directly.
 ///
-/// A shard lies just before the header of its private slot, and has 64-bit atomics on every target.
+/// Its alignment is 8 on every target, as a shard, which has 64-bit atomics, lies just before the header of
+/// its private slot.
 #[repr(C, align(8))]
 pub(crate) struct Header {
     /// What the slot holds: [`EMPTY`], the weight of its object, [`lent`] credit with no object, or

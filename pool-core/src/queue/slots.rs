@@ -109,6 +109,41 @@ impl Slots {
         // SAFETY: a wrapped position is below the length.
         unsafe { Slot::from_raw(self.pointer(self.wrap(position))) }
     }
+
+    /// The slots from a position on, going round the row without end.
+    #[inline(always)]
+    pub(crate) fn round(&self, position: usize) -> Round<'_> {
+        Round {
+            next: self.get(position),
+            first: self.first(),
+            end: self.pointer(self.len()),
+            stride: self.shape.stride,
+        }
+    }
+}
+
+/// See [`Slots::round`].
+pub(crate) struct Round<'a> {
+    next: Slot<'a>,
+    first: Slot<'a>,
+    end: *mut Header,
+    stride: usize,
+}
+
+impl<'a> Iterator for Round<'a> {
+    type Item = Slot<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Slot<'a>> {
+        let after = self.next.as_raw().wrapping_byte_add(self.stride);
+        // SAFETY: short of the end, it is a slot of the row.
+        let after = if after == self.end {
+            self.first
+        } else {
+            unsafe { Slot::from_raw(after) }
+        };
+        Some(mem::replace(&mut self.next, after))
+    }
 }
 
 impl Drop for Slots {

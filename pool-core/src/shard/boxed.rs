@@ -27,7 +27,7 @@ impl Shard {
     ///
     /// # Safety
     ///
-    /// `private` came from [`Shard::private`].
+    /// `private` is the pointer that [`Shard::private`] gives, which may reach the whole allocation.
     #[inline(always)]
     pub(crate) unsafe fn before(private: Slot<'_>) -> &Self {
         // SAFETY: a shard lies just before its private slot, in the same allocation.

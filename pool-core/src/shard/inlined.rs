@@ -54,8 +54,8 @@ impl<'pin> InlinedStep<'pin> {
     }
 
     /// Moves `value` to the private slot, or else to the window. The private slot is paid for with
-    /// the credit that it kept, plus the balance; the window with the balance alone. `value` stays
-    /// `Some` if there is no room, or not enough credit.
+    /// the credit that it kept, plus the balance; the window with the balance alone. `value`, which must
+    /// be `Some`, stays so if there is no room, or not enough credit.
     ///
     /// In a pool with no limit, `pays` may be `false`, which saves a few instructions.
     #[inline(always)]

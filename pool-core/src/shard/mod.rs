@@ -24,8 +24,8 @@ use window::{State, Window};
 
 /// Its private slot follows it in memory, so it exists only in a [`ShardBox`](boxed::ShardBox).
 ///
-/// On a 64-bit target, the first cache line ends just before the chain's `top`. It holds what a search
-/// reads, and is seldom written. The owner keeps writing the rest.
+/// For a type aligned to a 64-bit word or less, the first cache line ends just before the chain's `top`. It
+/// holds what a search reads, and is seldom written. The owner keeps writing the rest.
 #[repr(C)]
 pub(crate) struct Shard {
     /// The owning processor.

@@ -196,9 +196,9 @@ impl<'pin> Owner<'pin> {
         };
         shard.run.set(run.saturating_add(1));
         shard.batch_end.set(hits);
-        if let Some(mut room) = room {
-            let kept = loot.map(|claim| room.push_claim(claim)).count();
-            shard.batch_end.set(hits + kept as u64);
+        if let Some(room) = room {
+            shard.batch_end.set(hits + loot.len() as u64);
+            room.push_all(loot);
             self.reopen_after_get(false, claim.weight);
         }
         Ok(Some(claim))

@@ -146,8 +146,12 @@ impl Window {
         state.with(NARROWED)
     }
 
-    /// V3, if it is due. `owner` is the window's processor.
-    fn look_at_pin(&self, pin: Pin<'_>, owner: usize) {
+    /// V3, if it is due.
+    ///
+    /// # Safety
+    ///
+    /// `owner` is the window's processor.
+    unsafe fn look_at_pin(&self, pin: Pin<'_>, owner: usize) {
         let state = self.state();
         if state.phase() == FENCED && pin.processor_is_pinned(owner) == Some(false) {
             self.advance(state, CLOSED);
@@ -162,7 +166,8 @@ impl Window {
     /// returned `narrowed`.
     pub(crate) unsafe fn close(&self, pin: Pin<'_>, narrowed: State, owner: usize) -> bool {
         self.advance(narrowed, FENCED);
-        self.look_at_pin(pin, owner);
+        // SAFETY: `owner` is the window's processor.
+        unsafe { self.look_at_pin(pin, owner) };
         self.state() == narrowed.with(CLOSED)
     }
 
@@ -185,7 +190,8 @@ impl Window {
         most: usize,
     ) -> Option<Loot<'_>> {
         let withheld = || match self.state().phase() {
-            BOTH_OPEN..=FENCED => self.handshake(pin, owner),
+            // SAFETY: `owner` is the window's processor.
+            BOTH_OPEN..=FENCED => unsafe { self.handshake(pin, owner) },
             _ => Some(0),
         };
         // SAFETY: the proof at the top of the file.
@@ -193,8 +199,12 @@ impl Window {
     }
 
     /// Returns how many of the newest objects are still in doubt, or `None` if the barrier failed.
+    ///
+    /// # Safety
+    ///
+    /// `owner` is the window's processor.
     #[cold]
-    fn handshake(&self, pin: Pin<'_>, owner: usize) -> Option<usize> {
+    unsafe fn handshake(&self, pin: Pin<'_>, owner: usize) -> Option<usize> {
         // An owner that is running leaves its pin within nanoseconds. So the visitor that takes the
         // barrier looks for a moment, and later ones look once.
         let mut polls = 1;
@@ -208,7 +218,8 @@ impl Window {
                 }
                 FENCED if polls == 0 => return Some(1),
                 FENCED => {
-                    self.look_at_pin(pin, owner);
+                    // SAFETY: `owner` is the window's processor.
+                    unsafe { self.look_at_pin(pin, owner) };
                     polls -= 1;
                 }
                 _ => return Some(0),

@@ -4,7 +4,7 @@
 //! pin, and the next pin fits it if it is still wanted.
 
 use std::mem::ManuallyDrop;
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -130,7 +130,8 @@ impl<'a> ColdStep<'a> {
         store.primary(pin).ok_or(Lack::Generation)
     }
 
-    /// This processor's shard in `primary`, added now if it is due one. `None` means that it is a guest.
+    /// This processor's shard in the store's `primary`, added now if it is due one. `None` means that it is
+    /// a guest.
     #[inline(always)]
     pub(crate) fn own_shard<'pin>(
         &mut self,
@@ -142,12 +143,13 @@ impl<'a> ColdStep<'a> {
         'a: 'pin,
     {
         let (store, pin) = (self.store, ticket.pin());
+        debug_assert!(store.primary(pin).is_some_and(|it| ptr::eq(it, primary)));
         let shard = match self.handle.entered_shard(pin) {
             None => self.find_or_add_shard(pin, primary, is_put)?,
             entered => entered,
         };
-        // SAFETY: the shortcut leads to the same shard as `find_shard`.
-        Ok(shard.and_then(|shard| unsafe { store.own(ticket, shard) }))
+        // SAFETY: either lookup gives this processor's shard in the store's primary.
+        Ok(shard.map(|shard| unsafe { store.own(ticket, primary, shard) }))
     }
 
     /// Returns what [`Store::find_shard`] does, once it has added any shard that is due.

@@ -46,10 +46,11 @@ pub(crate) struct Common {
 
 impl Common {
     /// See [`Ledger::new`] for `allowance_divisor`.
-    pub(crate) fn new(settings: Settings, allowance_divisor: usize) -> Arc<Self> {
+    #[cold]
+    pub(crate) fn new(settings: &Settings, allowance_divisor: usize) -> Arc<Self> {
         let ledger = Ledger::new(settings.options.limit, allowance_divisor);
         Arc::new(Self {
-            settings,
+            settings: *settings,
             totals: Totals::default(),
             ledger,
         })

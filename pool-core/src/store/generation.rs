@@ -124,7 +124,7 @@ impl Generation {
     /// If it is `true`, this processor would find nothing to steal.
     #[inline(always)]
     pub(crate) fn has_nothing_for(&self, pin: Pin<'_>) -> bool {
-        self.search.has_nothing_for(pin) && self.guests.looks_empty()
+        self.guests.looks_empty() && self.search.has_nothing_for(pin)
     }
 
     #[inline(always)]

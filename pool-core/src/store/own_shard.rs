@@ -27,25 +27,26 @@ impl Store {
     }
 
     /// The same, with the right to change it.
+    #[inline]
     pub(crate) fn own_shard<'pin>(&'pin self, ticket: Ticket<'pin>) -> Option<OwnShard<'pin>> {
-        let shard = self.find_shard(ticket.pin())?;
-        // SAFETY: that is what `find_shard` returns.
-        unsafe { self.own(ticket, shard) }
+        let (primary, shard) = (self.primary(ticket.pin())?, self.find_shard(ticket.pin())?);
+        // SAFETY: both were looked up in this pin.
+        Some(unsafe { self.own(ticket, primary, shard) })
     }
 
     /// # Safety
     ///
-    /// `shard` is what [`find_shard`](Self::find_shard) would return.
+    /// `primary` is this store's, and `shard` is the ticket's processor's in it.
     #[inline(always)]
     pub(super) unsafe fn own<'pin>(
         &'pin self,
         ticket: Ticket<'pin>,
+        primary: &'pin Generation,
         shard: &'pin Shard,
-    ) -> Option<OwnShard<'pin>> {
-        let primary = self.primary(ticket.pin())?;
-        // SAFETY: it is the ticket's processor's shard in our primary.
+    ) -> OwnShard<'pin> {
+        // SAFETY: the store's ledger is that of all its shards.
         let owner = unsafe { Owner::new(ticket, shard, &self.common.ledger) };
-        Some(OwnShard { owner, primary })
+        OwnShard { owner, primary }
     }
 
     /// Counts an event in the processor's `own` shard, or else in the pool's totals.

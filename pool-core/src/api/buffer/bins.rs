@@ -18,15 +18,19 @@ use crate::base::dyn_scheduler::{DynScheduler, Exclusively};
 use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::base::sync::unmodelled::{AtomicU64, AtomicUsize};
-use crate::cache::{self, Cache, Reach, Wanted};
+use crate::cache::{self, Cache, Reach, Wanted, Whose};
 use crate::queue::object::{Object, Place};
 use crate::queue::shape::Shape;
+use crate::queue::slot::Weight;
 use crate::store::common::{Common, Options, Settings};
 use crate::store::handle::Handle;
 
 /// Each class has a bin for buffers of its size. Its bin for buffers that grew through `&mut Vec`
 /// comes [`CLASSES`] later.
 pub(super) const BINS: usize = 2 * CLASSES;
+/// The hand stops twice at each bin: at other threads' buffers, and at this thread's. So a busy buffer on
+/// one side does not hide the stale ones on the other.
+const STOPS: usize = 2 * BINS;
 
 /// No other class can evict what a shard keeps under its allowance, so allowances get little of the limit.
 const ALLOWANCE_DIVISOR: usize = 16;
@@ -65,7 +69,8 @@ impl Idle {
 struct Times {
     /// When the pool last dropped one of its buffers for lack of room.
     refused: AtomicU64,
-    /// `refused`, as of its last miss. Buffers that came back before this give way to its own.
+    /// The time of the last such drop that a miss has followed. Other bins' buffers that came back before
+    /// then give way to this bin's.
     regretted: AtomicU64,
 }
 
@@ -75,9 +80,12 @@ pub(super) struct Bins {
     pub(super) handles: [Handle; BINS],
     pub(super) settings: Settings,
     pub(super) element: Layout,
+    /// The cold steps, on the pool's scheduler.
+    get_cold: unsafe fn(Cache<'_>, Place<'_>, Wanted) -> Option<Event>,
+    put_cold: unsafe fn(Cache<'_>, &mut Option<Object<'_>>, Weight, Reach),
     times: [Times; BINS],
     clock: AtomicU64,
-    /// The bin that is asked next to give way.
+    /// The stop at which the next search for room begins.
     hand: AtomicUsize,
 }
 
@@ -92,6 +100,10 @@ impl Bins {
                 options,
             },
             element: Layout::new::<T>(),
+            // SAFETY: they are called only with these caches, which run on `S`.
+            get_cold: |cache, out, wanted| unsafe { cache.get::<S>(out, wanted) },
+            // SAFETY: as for `get_cold`.
+            put_cold: |cache, value, weight, reach| unsafe { cache.put::<S>(value, weight, reach) },
             times: [const {
                 Times {
                     refused: AtomicU64::new(0),
@@ -110,7 +122,7 @@ impl Bins {
 
     fn first(&self) -> Cache<'_> {
         Cache::open(&self.handles[0], || {
-            Common::new(self.settings, ALLOWANCE_DIVISOR)
+            Common::new(&self.settings, ALLOWANCE_DIVISOR)
         })
     }
 
@@ -120,7 +132,7 @@ impl Bins {
         })
     }
 
-    /// The block that `fill` takes from `bin`, when it came back, and what `fill` says of it.
+    /// Has `fill` take a buffer from `bin`. Returns that, the time when it came back, and the result of `fill`.
     ///
     /// # Safety
     ///
@@ -155,8 +167,9 @@ impl Bins {
     /// Takes any buffer of `bin`, and says how that counted. It counts no miss if there is none.
     pub(super) fn get(&self, bin: usize, least: usize) -> Option<(Block, Event)> {
         let wanted = Wanted { least, miss: None };
-        // SAFETY: a hit fills the place.
-        let (block, _, event) = unsafe { self.take(bin, |cache, out| cache.get(out, wanted)) }?;
+        // SAFETY: the cache is ours, and a hit fills the place.
+        let (block, _, event) =
+            unsafe { self.take(bin, |cache, out| (self.get_cold)(cache, out, wanted)) }?;
         Some((block, event))
     }
 
@@ -187,6 +200,7 @@ impl Bins {
     }
 
     fn try_put(&self, bin: usize, block: Block, since: u64, reach: Reach) -> Result<(), Block> {
+        assert_eq!(block.align(), self.element.align());
         let (cache, bytes, start) = (self.cache(bin), block.bytes(), block.into_raw());
         let mut idle = Idle {
             start,
@@ -196,7 +210,8 @@ impl Bins {
         // SAFETY: it owns a block that is aligned for the pool's elements, and is not used again.
         let mut left =
             Some(unsafe { Object::new(NonNull::from(&mut idle).cast(), self.settings.shape) });
-        cache.put(&mut left, bytes, reach);
+        // SAFETY: the cache is ours.
+        unsafe { (self.put_cold)(cache, &mut left, bytes, reach) };
         match left.map(Object::into_raw) {
             None => Ok(()),
             // SAFETY: the object that owned the block has given it up.
@@ -204,8 +219,8 @@ impl Bins {
         }
     }
 
-    /// Looks at the oldest buffer of the next bin that has any, and drops it if it gives way to `bin`.
-    /// If it may stay, the hand moves on.
+    /// Looks at the oldest buffer of the next stop that has any, and drops it if it gives way to `bin`.
+    /// If it may stay, it goes back to this thread's shard, and the hand moves on.
     fn evict_for(&self, bin: usize) -> bool {
         let (regretted, hand) = (
             self.times[bin].regretted.load(Relaxed),
@@ -214,22 +229,25 @@ impl Bins {
         if regretted == 0 {
             return false;
         }
-        let mut others = (hand..hand + BINS)
-            .map(|it| it % BINS)
-            .filter(|&it| it != bin);
-        // SAFETY: `take_oldest` fills the place if it finds an object.
-        let oldest =
-            |other| Some(other).zip(unsafe { self.take(other, |it, out| it.take_oldest(out)) });
-        let Some((other, (block, since, is_victim))) = others.find_map(oldest) else {
-            return false;
-        };
-        // To put back a buffer of the victim generation would keep it from expiring.
-        let gives_way = is_victim || since < regretted;
-        self.hand.store(other + usize::from(!gives_way), Relaxed);
-        if gives_way || self.try_put(other, block, since, Reach::Everyone).is_err() {
-            self.count(Event::Refusal);
+        for stop in (hand..hand + STOPS)
+            .map(|stop| stop % STOPS)
+            .filter(|stop| stop / 2 != bin)
+        {
+            let (other, whose) = (stop / 2, [Whose::Others, Whose::Own][stop % 2]);
+            let fill =
+                |cache: Cache<'_>, out: Place<'_>| cache.take_oldest(whose, out).then_some(());
+            // SAFETY: `take_oldest` fills the place if it finds an object.
+            let Some((block, since, ())) = (unsafe { self.take(other, fill) }) else {
+                continue;
+            };
+            let gives_way = since < regretted;
+            self.hand.store(stop + usize::from(!gives_way), Relaxed);
+            if gives_way || self.try_put(other, block, since, Reach::Everyone).is_err() {
+                self.count(Event::Refusal);
+            }
+            return gives_way;
         }
-        gives_way
+        false
     }
 
     pub(super) fn count(&self, event: Event) {
@@ -250,7 +268,7 @@ impl Bins {
     ///
     /// `exclusively` is that of the pool's scheduler.
     pub(super) unsafe fn clear(&self, exclusively: Exclusively) {
-        // SAFETY: it is that of the pool's scheduler.
+        // SAFETY: all the handles run on that scheduler.
         unsafe { cache::clear(&self.handles, exclusively) };
     }
 

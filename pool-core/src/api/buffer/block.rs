@@ -47,8 +47,18 @@ impl Block {
         self.layout.size()
     }
 
-    /// Returns `false`, and changes nothing, if `bytes` is zero or more than can be had.
-    pub(super) fn resize(&mut self, bytes: usize) -> bool {
+    pub(super) fn align(&self) -> usize {
+        self.layout.align()
+    }
+
+    /// If it is to be `zeroed`, it is replaced, as [`allocate`](Self::allocate) then touches no page. Returns
+    /// `false`, and changes nothing, if `bytes` is zero or more than can be had.
+    pub(super) fn resize(&mut self, bytes: usize, zeroed: bool) -> bool {
+        if zeroed {
+            return Self::allocate(bytes, self.align(), true)
+                .map(|new| *self = new)
+                .is_some();
+        }
         let Some(layout) = Layout::from_size_align(bytes, self.layout.align())
             .ok()
             .filter(|_| bytes > 0)

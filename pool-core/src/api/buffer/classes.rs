@@ -44,7 +44,7 @@ impl Origin {
 pub(super) struct Served {
     pub(super) block: Block,
     pub(super) bin: usize,
-    pub(super) is_new: bool,
+    pub(super) is_zeroed: bool,
 }
 
 pub(super) struct Classes {
@@ -80,7 +80,7 @@ impl Classes {
         bytes > 0 && rounded(bytes).is_some_and(|new| new <= self.limit())
     }
 
-    /// A buffer of at least `bytes`, which is `zeroed` if it is new and that is asked for. `None` if
+    /// A buffer of at least `bytes`, which is `zeroed` if that is asked for and takes no extra work. `None` if
     /// `bytes` is zero, or more than can be allocated.
     #[cold]
     pub(super) fn get(&self, bytes: usize, zeroed: bool) -> Option<Served> {
@@ -92,13 +92,13 @@ impl Classes {
             self.asked[class].store(true, Relaxed);
         }
         let new_size = || self.whole(rounded(bytes).unwrap_or(bytes));
-        let is_new = false;
+        let is_zeroed = false;
         let (bin, mut block) = if let Some((block, event)) = self.bins.get(class, bytes) {
             if event != Event::Enlarged {
                 return Some(Served {
                     block,
                     bin: class,
-                    is_new,
+                    is_zeroed,
                 });
             }
             (class, block)
@@ -108,7 +108,7 @@ impl Classes {
                 return Some(Served {
                     block,
                     bin: grown,
-                    is_new,
+                    is_zeroed,
                 });
             }
             (grown, block)
@@ -117,14 +117,15 @@ impl Classes {
             self.bins.note_miss(grown);
             return self.miss(class, new_size(), zeroed);
         };
-        if !block.resize(new_size()) {
+        if !block.resize(new_size(), zeroed) {
+            // That is an error even for a grown buffer, as to lend it would break the bound on the surplus.
             self.bins.put(bin, block);
             return None;
         }
         Some(Served {
             block,
             bin: class,
-            is_new,
+            is_zeroed: zeroed,
         })
     }
 
@@ -143,12 +144,12 @@ impl Classes {
         Some(Served {
             block: block?,
             bin,
-            is_new: true,
+            is_zeroed: zeroed,
         })
     }
 
     /// A smaller buffer for a lease that is being detached, if the pool lent it a grown one and its
-    /// contents need under half of that. It has `bytes`, and its contents take `used` of them.
+    /// contents need under half of that. The contents take `used` of the present buffer's `bytes`.
     pub(super) fn cut_back(&self, origin: Origin, used: usize, bytes: usize) -> Option<Block> {
         let needed = Some(self.whole(origin.outgrown()?).max(used)).filter(|&it| it < bytes / 2)?;
         Block::allocate(needed, self.bins.element.align(), false).inspect(|_| self.bins.count_new())
@@ -181,7 +182,9 @@ impl Classes {
 
     /// The bin to keep a buffer that comes back from the bin `origin`, if any.
     fn bin_for(&self, bytes: usize, origin: usize) -> Option<usize> {
-        if !self.pools(bytes) || bytes < SMALLEST && bytes < self.whole(SMALLEST) {
+        // The first comparison spares most calls a division.
+        let is_too_small = bytes < SMALLEST && bytes < self.whole(SMALLEST);
+        if is_too_small || !self.pools(bytes) {
             return None;
         }
         let class = class_for(bytes);
@@ -189,7 +192,9 @@ impl Classes {
         let most = match (origin, origin % CLASSES) {
             (..BINS, leased) if class == leased => return Some(class),
             (..BINS, leased) if class > leased => return Some(leased + CLASSES),
+            // It has shrunk on lease.
             (..=UNPOOLED, _) => 1,
+            // It was given to `put`.
             _ => UNASKED_BYTES.div_ceil(bytes),
         };
         (self.asked[class].load(Relaxed) || self.bins.len(class) < most).then_some(class)

@@ -20,7 +20,7 @@ use crate::store::common::Options;
 
 pub(super) type Leased<T> = Result<(Vec<T>, Origin), CapacityError>;
 
-/// It gives `classes` only the memory of `Vec<T>`s, and pins it only with `S`.
+/// A buffer pool's typed part, which gives `classes` only the memory of `Vec<T>`s, and pins it only with `S`.
 pub(super) struct Vectors<T, S> {
     pub(super) classes: Classes,
     _invariant: PhantomData<fn(&mut (T, S))>,
@@ -52,7 +52,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
         Ok(self.get_with(request, false)?.0)
     }
 
-    /// It also says whether the buffer is new. Such a one is `zeroed` if that is asked for.
+    /// As [`get`](Self::get), and says whether the buffer is `zeroed`. If that is asked for, a new one is.
     #[inline(always)]
     fn get_with(
         &self,
@@ -61,7 +61,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
     ) -> Result<((Vec<T>, Origin), bool), CapacityError> {
         let (least, mut idle) = (Self::bytes_for(request), MaybeUninit::<Idle>::uninit());
         let (class, handles) = (class_for(least), &self.classes.bins.handles);
-        // SAFETY: the bins hold `Idle`s of this shape, on `S`. The size of a class is a valid weight.
+        // SAFETY: the bins hold `Idle`s of this shape, on `S`. `least` is from 1 to 1 GiB, a valid weight.
         let is_hit = least > 0
             && class < CLASSES
             && unsafe {
@@ -71,15 +71,19 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
                     least,
                 )
             };
-        let (start, bytes, bin, is_new) = if is_hit {
+        let (start, bytes, bin, is_zeroed) = if is_hit {
             // SAFETY: a hit fills the place.
             let idle = unsafe { idle.assume_init() };
             (idle.start, idle.bytes, class, false)
         } else {
             match self.classes.get(least, zeroed) {
-                Some(Served { block, bin, is_new }) => {
+                Some(Served {
+                    block,
+                    bin,
+                    is_zeroed,
+                }) => {
                     let bytes = block.bytes();
-                    (block.into_raw(), bytes, bin, is_new)
+                    (block.into_raw(), bytes, bin, is_zeroed)
                 }
                 // Such elements need no memory.
                 None if least == 0 => (NonNull::<T>::dangling().cast(), 0, UNPOOLED, false),
@@ -90,16 +94,17 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
                 }
             }
         };
-        // SAFETY: it is a block of the pool, which is ours now.
+        // SAFETY: it is a block of the pool, which is ours now, or else `T` is zero-sized.
         Ok((
             (unsafe { Self::vec(start, bytes) }, Origin { bin, bytes }),
-            is_new,
+            is_zeroed,
         ))
     }
 
     /// # Safety
     ///
-    /// The caller gives up a block that is aligned for `T`s, and has a whole number of them.
+    /// The caller gives up a block that is aligned for `T`s, and has room for a whole number of them, at
+    /// least one. If `T` is zero-sized, `start` need only be aligned.
     #[inline(always)]
     unsafe fn vec(start: NonNull<u8>, bytes: usize) -> Vec<T> {
         let capacity = bytes.checked_div(size_of::<T>()).unwrap_or(0);
@@ -202,8 +207,8 @@ impl<S: Scheduler> Vectors<u8, S> {
     /// A vector of `len` zeros.
     #[inline(always)]
     pub(super) fn get_zeroed(&self, len: usize) -> Leased<u8> {
-        let ((mut buffer, origin), is_new) = self.get_with(len, true)?;
-        if is_new {
+        let ((mut buffer, origin), is_zeroed) = self.get_with(len, true)?;
+        if is_zeroed {
             // SAFETY: it has that capacity, and the allocator has zeroed it.
             unsafe { buffer.set_len(len) };
         }

@@ -32,7 +32,7 @@ enum PolicyKind<T> {
     General,
 }
 
-/// It gives `untyped` only `T`s, and pins it only with `S`.
+/// A pool's typed part, which gives `untyped` only `T`s, and pins it only with `S`.
 pub(super) struct TypedPool<T, S> {
     pub(super) untyped: UntypedPool,
     kind: PolicyKind<T>,
@@ -82,9 +82,11 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     /// Returns whether it filled `out`. If not, it counts `miss`.
     #[inline(always)]
     pub(super) fn get_cold(&self, out: &mut MaybeUninit<T>, miss: Event) -> bool {
-        // SAFETY: this is a pool of `T`s.
-        self.untyped
-            .get_cold(unsafe { Place::new(out, Shape::of::<T>()) }, miss)
+        // SAFETY: this is a pool of `T`s on `S`.
+        unsafe {
+            self.untyped
+                .get_cold::<S>(Place::new(out, Shape::of::<T>()), miss)
+        }
     }
 
     /// For an object that may be in registers. It leaves them only on the way to a call.
@@ -191,9 +193,11 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     #[cold]
     #[inline(never)]
     fn put_cold(&self, value: Moving<'_, T>, weight: Weight, reach: Reach) -> bool {
-        // SAFETY: this is a pool of `T`s.
-        self.untyped
-            .put_cold(unsafe { value.into_object() }, weight, reach)
+        // SAFETY: this is a pool of `T`s on `S`.
+        unsafe {
+            self.untyped
+                .put_cold::<S>(value.into_object(), weight, reach)
+        }
     }
 
     #[inline(always)]

@@ -1,9 +1,10 @@
-//! The part of a [`Pool`](super::Pool) that is compiled once.
+//! The part of a [`Pool`](super::Pool) that does not know its type.
 
 use std::{array, slice};
 
 use crate::base::counts::Event;
 use crate::base::dyn_scheduler::Exclusively;
+use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::cache::{self, Cache, Reach, Wanted};
 use crate::queue::object::{Object, Place};
@@ -28,20 +29,37 @@ impl UntypedPool {
     #[inline(always)]
     fn cache(&self) -> Cache<'_> {
         Cache::open(&self.handle, || {
-            Common::new(self.settings, ALLOWANCE_DIVISOR)
+            Common::new(&self.settings, ALLOWANCE_DIVISOR)
         })
     }
 
     /// Returns whether it moved an object to `out`. If not, it counts `miss`.
-    pub(super) fn get_cold(&self, out: Place<'_>, miss: Event) -> bool {
+    ///
+    /// # Safety
+    ///
+    /// `S` is the pool's scheduler.
+    #[inline(never)]
+    pub(super) unsafe fn get_cold<S: Scheduler>(&self, out: Place<'_>, miss: Event) -> bool {
         let miss = Some(miss);
-        self.cache().get(out, Wanted { least: 1, miss }).is_some()
+        // SAFETY: the pool runs on `S`.
+        unsafe { self.cache().get::<S>(out, Wanted { least: 1, miss }) }.is_some()
     }
 
     /// Returns whether the object was cached.
-    pub(super) fn put_cold(&self, value: Object<'_>, weight: Weight, reach: Reach) -> bool {
+    ///
+    /// # Safety
+    ///
+    /// `S` is the pool's scheduler.
+    #[inline(never)]
+    pub(super) unsafe fn put_cold<S: Scheduler>(
+        &self,
+        value: Object<'_>,
+        weight: Weight,
+        reach: Reach,
+    ) -> bool {
         let (cache, mut left) = (self.cache(), Some(value));
-        cache.put(&mut left, weight, reach);
+        // SAFETY: the pool runs on `S`.
+        unsafe { cache.put::<S>(&mut left, weight, reach) };
         left.map(|value| cache.refuse(value)).is_none()
     }
 
@@ -59,7 +77,7 @@ impl UntypedPool {
     ///
     /// `exclusively` is that of the pool's scheduler.
     pub(super) unsafe fn clear(&self, exclusively: Exclusively) {
-        // SAFETY: it is that of the pool's scheduler.
+        // SAFETY: the handle runs on that scheduler.
         unsafe { cache::clear(array::from_ref(&self.handle), exclusively) };
     }
 

@@ -63,7 +63,7 @@ impl Arrivals {
     ///
     /// As for [`List::add`], and it is called at most once for a member.
     pub(super) unsafe fn push(&self, member: NonNull<dyn Member>) {
-        // SAFETY: the caller's promise.
+        // SAFETY: it stays valid until it is removed.
         let node = unsafe { member.as_ref() }.node();
         // Release pairs with the acquire in `move_to`.
         let _ = self.0.fetch_update(Release, Relaxed, |before| {
@@ -102,7 +102,7 @@ impl List {
     ///
     /// It must stay valid until it is removed, and never join another list.
     pub(crate) unsafe fn add(&mut self, member: NonNull<dyn Member>) {
-        // SAFETY: the caller's promise.
+        // SAFETY: it stays valid until it is removed.
         let node = unsafe { member.as_ref() }.node();
         if !node.listed.replace(true) {
             node.prev.set(None);
@@ -150,7 +150,7 @@ impl List {
             // SAFETY: it is in the list, and cannot leave while it is borrowed.
             let member = unsafe { member.as_ref() };
             cursor = member.node().next.get();
-            // SAFETY: the caller's promise.
+            // SAFETY: no pin and no `clear` overlaps a rotation.
             if !unsafe { member.rotate(&mut expired) } {
                 // SAFETY: it joined this list, and so never another.
                 unsafe { self.remove(member.node()) };

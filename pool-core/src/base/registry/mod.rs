@@ -49,7 +49,7 @@ impl Members {
     ///
     /// As for [`List::add`], and it is called at most once for a member.
     pub(crate) unsafe fn join(&self, member: NonNull<dyn Member>) {
-        // SAFETY: the caller's promise.
+        // SAFETY: it stays valid until it is removed, and comes only once.
         unsafe { self.arrivals.push(member) }
     }
 
@@ -160,7 +160,7 @@ impl<S> Registry<S> {
     /// Each pin of `S` must happen before or after this call, except one taken only to make it. So
     /// must each closure run by [`Exclusive::exclusively`](crate::Exclusive::exclusively).
     pub unsafe fn rotate(&self) -> Expired {
-        // SAFETY: the caller's promise.
+        // SAFETY: no pin and no `clear` overlaps this call.
         unsafe { self.members.lock().rotate() }
     }
 }
