@@ -5,7 +5,7 @@ use crate::common;
 use std::iter;
 
 use common::stepped::Stepped;
-use common::{Census, Tracked, isolated, on_threads};
+use common::{Census, Crew, Tracked, isolated, on_threads};
 use ebbpool::{NoConstructor, Policy};
 
 type Pool = pool_core::Pool<(Tracked, usize), Stepped, NoConstructor>;
@@ -89,6 +89,31 @@ fn sixteen_threads_seldom_miss_under_a_limit_of_four() {
             on_threads(16, |_| (0..200_000).for_each(|_| **pool.lease() += 1));
             let stats = pool.stats();
             assert!(stats.misses < stats.hits / 1000, "{stats:?}");
+        }
+    });
+}
+
+#[test]
+fn threads_that_only_get_or_only_put_strand_little_room() {
+    isolated(|| {
+        let crew = Crew::new(9);
+        for (limit, putters) in [8, 16, 100, 1000]
+            .into_iter()
+            .flat_map(|it| [(it, 1), (it, 8)])
+        {
+            let pool = ebbpool::Pool::with_policy(|| 0, Policy::new().max_idle(limit));
+            crew.on(0, || pool.prefill(limit));
+            for _ in 0..40_000 / limit.max(100) {
+                let wave = crew.on(0, || Vec::from_iter((0..limit).map(|_| pool.get())));
+                for (putter, part) in wave.chunks(limit.div_ceil(putters)).enumerate() {
+                    crew.on(1 + putter, || part.iter().for_each(|&it| pool.put(it)));
+                }
+            }
+            let stats = pool.stats();
+            assert!(
+                stats.misses < stats.hits / 50,
+                "{limit}, {putters}: {stats:?}"
+            );
         }
     });
 }

@@ -117,6 +117,29 @@ fn the_rings_of_a_burst_go_though_the_minimum_stays() {
     });
 }
 
+#[test]
+fn gets_during_a_collect_do_not_make_it_copy_the_minimum_again() {
+    const MINIMUM: usize = 100_000;
+    isolated(|| {
+        let pool = Pool::with_policy(|| 0_u64, Policy::new().min_idle(MINIMUM));
+        pool.prefill(MINIMUM);
+        collect();
+        let take = || {
+            let _ = pool.try_get();
+            std::thread::sleep(Duration::from_micros(100));
+        };
+        let before = Counting::allocated_bytes();
+        while_repeating(1, take, collect);
+        // One copy takes under 100 bytes an object, with the rings and the list that double as it grows.
+        assert!(Counting::allocated_bytes() - before < 100 * MINIMUM);
+        let stats = pool.stats();
+        assert_eq!(
+            (stats.idle + stats.hits as usize, stats.expiries),
+            (MINIMUM, 0)
+        );
+    });
+}
+
 fn timer_cycles_in_a_while() -> u64 {
     std::thread::sleep(Duration::from_millis(200));
     runtime::stats().timer_cycles

@@ -5,11 +5,14 @@
 
 use std::hint::black_box;
 use std::process::ExitCode;
+use std::sync::mpsc;
+use std::thread;
 
 use ebbpool::{BufferPool, Policy, Pool, runtime};
 use ebbpool_bench::object::{Object, escape, opaque, touch};
 
 const BURST: usize = 100;
+const SLEEPERS: usize = 1000;
 
 static PLAIN: Pool<Object<64>> = Pool::new(Box::new_uninit);
 static LIMITED: Pool<Object<64>> = Pool::with_policy(Box::new_uninit, Policy::new().max_idle(1024));
@@ -107,6 +110,39 @@ fn buffer() {
     write(&mut POOL.lease(1500).unwrap());
 }
 
+/// Half of the sleepers leave an object in it.
+static FULL: Pool<u64> = Pool::with_policy(|| 0, Policy::new().max_idle(SLEEPERS / 2));
+static GROWING: BufferPool = BufferPool::new(64 << 20);
+
+/// A put to a full pool.
+fn refused(pairs: usize) {
+    (0..pairs).for_each(|_| FULL.put(0));
+}
+
+/// A lease that is served with a buffer which grew through `&mut Vec`.
+fn grown(pairs: usize) {
+    (0..pairs).for_each(|_| GROWING.lease(1500).unwrap().reserve_exact(5000));
+}
+
+/// Starts threads that have each been busy with `work`, and then sleep for good.
+fn add_sleepers(work: fn()) {
+    for _ in 0..SLEEPERS {
+        let (done, is_done) = mpsc::channel();
+        let sleeper = move || {
+            work();
+            done.send(()).unwrap();
+            loop {
+                thread::park();
+            }
+        };
+        thread::Builder::new()
+            .stack_size(128 << 10)
+            .spawn(sleeper)
+            .unwrap();
+        is_done.recv().unwrap();
+    }
+}
+
 /// Callgrind counts only inside the function of this name.
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -118,7 +154,8 @@ fn measured(work: fn(usize), pairs: usize) {
 
 fn main() -> ExitCode {
     let mut arguments = std::env::args().skip(1);
-    let work: Option<fn(usize)> = match arguments.next().as_deref() {
+    let name = arguments.next();
+    let work: Option<fn(usize)> = match name.as_deref() {
         Some("cycle") => Some(cycle),
         Some("lease") => Some(lease),
         Some("chained") => Some(chained),
@@ -129,6 +166,8 @@ fn main() -> ExitCode {
         Some("reset") => Some(|pairs| (0..pairs).for_each(|_| reset())),
         Some("filtered") => Some(|pairs| (0..pairs).for_each(|_| filtered())),
         Some("buffer") => Some(|pairs| (0..pairs).for_each(|_| buffer())),
+        Some("refused") => Some(refused),
+        Some("grown") => Some(grown),
         _ => None,
     };
     let pairs = arguments.next().and_then(|text| text.parse().ok());
@@ -139,6 +178,14 @@ fn main() -> ExitCode {
     // Reading it settles the barrier.
     println!("{:?}", runtime::stats().barrier);
     runtime::set_auto_collect(None);
+    match name.as_deref() {
+        Some("refused") => add_sleepers(|| {
+            (0..1000).for_each(|_| drop(FULL.lease()));
+            FULL.put(0);
+        }),
+        Some("grown") => add_sleepers(|| grown(1000)),
+        _ => {}
+    }
     work(10 * BURST);
     measured(work, pairs);
     ExitCode::SUCCESS

@@ -35,7 +35,10 @@ pub(crate) const LEAST_SEATS: usize = 8;
 pub(crate) const RUN_BEFORE_SHARD: usize = pick(256, 256, 3);
 
 /// A shard's trips to the ledger for each doubling of its allowance.
-pub(crate) const TRIPS_PER_RAISE: u64 = pick(64, 1, 2) as u64;
+pub(crate) const TRIPS_PER_RAISE: u32 = pick(64, 1, 2) as u32;
+/// The changes between borrowing and repaying which show that a shard both gets and puts. A thread that
+/// fills the pool and then only gets makes two.
+pub(crate) const TURNS_FOR_ALLOWANCE: u8 = pick(4, 1, 2) as u8;
 /// The most objects that an allowance covers. A larger one would save next to nothing.
 pub(crate) const MOST_ALLOWED_OBJECTS: usize = 256;
 /// A put to a full pool stops looking for room once it has seen this many late shards that hold

@@ -12,8 +12,9 @@
 //! slot and the objects in the window weigh at most the allowance together. The inlined steps only
 //! move weight between those three.
 //!
-//! A shard starts with no allowance, so a pool that is little used, or whose limit is below eight
-//! objects, counts exactly. A pool with no limit needs none of this: its shards have an endless
+//! A shard starts with no allowance. It can earn an eighth of the limit if it both gets and puts, and
+//! otherwise a 256th. So a pool that is little used, or whose limit is below eight objects, counts
+//! exactly. A pool with no limit needs none of this: its shards have an endless
 //! allowance, and their balances mean nothing.
 
 use std::cell::Cell;
@@ -22,7 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::MAX_LIMIT;
 use super::ledger::Ledger;
 use crate::base::sync::AtomicUsize;
-use crate::base::tuning::{MOST_ALLOWED_OBJECTS, TRIPS_PER_RAISE};
+use crate::base::tuning::{MOST_ALLOWED_OBJECTS, TRIPS_PER_RAISE, TURNS_FOR_ALLOWANCE};
 use crate::queue::slot::Weight;
 
 /// A shard's balance and allowance. Only its owner writes them.
@@ -31,8 +32,20 @@ pub(crate) struct Account {
     /// It is atomic for the statistics, which read it.
     balance: AtomicUsize,
     allowance: Cell<Weight>,
-    /// The times that the owner has had to go to the ledger.
-    trips: Cell<u64>,
+    /// The times that the owner has had to go to the ledger since it last tried for a raise.
+    trips: Cell<u32>,
+    /// The changes of direction among all its trips, up to [`TURNS_FOR_ALLOWANCE`]. It is even while
+    /// the next one would be to borrow.
+    turns: Cell<u8>,
+    /// Whether it had all those turns when it last tried for a raise.
+    has_earned: Cell<bool>,
+}
+
+/// Why an owner goes to the ledger.
+#[derive(Clone, Copy)]
+pub(crate) enum Trip {
+    Borrow,
+    Repay,
 }
 
 impl Account {
@@ -42,6 +55,8 @@ impl Account {
             balance: AtomicUsize::new(allowance / 2),
             allowance: Cell::new(allowance),
             trips: Cell::new(0),
+            turns: Cell::new(0),
+            has_earned: Cell::new(false),
         }
     }
 
@@ -106,26 +121,34 @@ impl Account {
         balance > cap
     }
 
-    /// Counts one use of the shared ledger. After each `TRIPS_PER_RAISE` uses it tries to double
-    /// the allowance, up to an eighth of the limit or `MOST_ALLOWED_OBJECTS` objects of this weight.
+    /// Counts one use of the shared ledger. After each [`TRIPS_PER_RAISE`] uses it tries to double the
+    /// allowance.
     #[inline]
-    pub(crate) fn count_trip(&self, ledger: &Ledger, weight: Weight) {
+    pub(crate) fn count_trip(&self, ledger: &Ledger, weight: Weight, trip: Trip) {
+        let turns = self.turns.get();
+        if turns % 2 == trip as u8 {
+            self.turns.set(TURNS_FOR_ALLOWANCE.min(turns + 1));
+        }
         self.trips.set(self.trips.get() + 1);
-        if self.trips.get().checked_rem(TRIPS_PER_RAISE) == Some(0) {
+        if self.trips.get() == TRIPS_PER_RAISE {
+            self.trips.set(0);
             self.raise(ledger, weight);
         }
     }
 
-    /// Whether the shard has had time to earn an allowance for this weight, and has not got one.
+    /// Whether the shard has earned an allowance for this weight, and has not got one.
     #[inline]
     pub(crate) fn is_denied(&self, weight: Weight) -> bool {
-        self.allowance() < weight && self.trips.get() >= TRIPS_PER_RAISE
+        self.allowance() < weight && self.has_earned.get()
     }
 
     #[cold]
     fn raise(&self, ledger: &Ledger, weight: Weight) {
+        self.has_earned.set(self.turns.get() == TURNS_FOR_ALLOWANCE);
+        // A thread that only gets, or only puts, leaves its balance unused for as long as it rests.
+        let divisor = if self.has_earned.get() { 8 } else { 256 };
         let (allowance, limit) = (self.allowance(), ledger.limit.credit().unwrap_or(0));
-        let most = (limit / 8).min(weight.saturating_mul(MOST_ALLOWED_OBJECTS));
+        let most = (limit / divisor).min(weight.saturating_mul(MOST_ALLOWED_OBJECTS));
         if weight <= most && allowance < most {
             let raised = (2 * allowance).clamp(weight, most);
             if ledger.grant(raised - allowance) {

@@ -379,16 +379,15 @@ impl Room<'_> {
         self.top.store(next, Release);
     }
 
-    /// Pushes a copy of the object in `slot`, if there is one.
+    /// Pushes a copy of the object in `slot`. Returns whether there was one.
     ///
     /// # Safety
     ///
     /// The slot is of the same pool. Its fill happens before this call, and nobody fills it again. At
     /// most one of the two copies is ever claimed.
-    pub(crate) unsafe fn push_copy(&mut self, slot: Slot<'_>) {
-        if let Some(weight) = slot.weight() {
-            // SAFETY: the bytes stay as they are, and only one copy is used.
-            unsafe { self.push_from(slot.contents(), weight) };
-        }
+    pub(crate) unsafe fn push_copy(&mut self, slot: Slot<'_>) -> bool {
+        // SAFETY: the bytes stay as they are, and only one copy is used.
+        let push = |weight| unsafe { self.push_from(slot.contents(), weight) };
+        slot.weight().map(push).is_some()
     }
 }

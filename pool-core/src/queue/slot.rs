@@ -246,9 +246,9 @@ pub(crate) struct Claim<'a> {
 }
 
 impl Claim<'_> {
-    /// Frees the slot, once the object has been copied out.
+    /// Frees the slot, and forgets the object. That lives on in a copy.
     #[inline(always)]
-    pub(super) fn finish(self) -> Weight {
+    pub(crate) fn finish(self) -> Weight {
         // Release pairs with the acquire in `Slot::is_empty`.
         self.slot.atomic_tag().store(EMPTY, Release);
         self.weight

@@ -136,12 +136,13 @@ impl<'a> Iterator for Round<'a> {
     #[inline(always)]
     fn next(&mut self) -> Option<Slot<'a>> {
         let after = self.next.as_raw().wrapping_byte_add(self.stride);
-        // SAFETY: short of the end, it is a slot of the row.
         let after = if after == self.end {
-            self.first
+            self.first.as_raw()
         } else {
-            unsafe { Slot::from_raw(after) }
+            after
         };
+        // SAFETY: short of the end, it is a slot of the row.
+        let after = unsafe { Slot::from_raw(after) };
         Some(mem::replace(&mut self.next, after))
     }
 }

@@ -117,9 +117,9 @@ impl Shard {
         self.window.chain.looks_empty() && self.shelf().is_none_or(|it| it.slot().is_empty())
     }
 
-    /// The private slot and the shelf's, where they hold an object.
+    /// The shelf's slot and the private one, where they hold an object.
     fn single_slots(&self) -> impl Iterator<Item = Slot<'_>> {
-        let slots = [Some(self.private()), self.shelf().map(Shelf::slot)];
+        let slots = [self.shelf().map(Shelf::slot), Some(self.private())];
         (slots.into_iter().flatten()).filter(|slot| slot.weight().is_some())
     }
 
@@ -128,9 +128,10 @@ impl Shard {
         self.single_slots().count() + self.window.chain.len()
     }
 
-    /// Each slot that holds an object.
+    /// Each slot that holds an object, in the order in which [`salvage`](Self::salvage) takes them. The
+    /// private slot comes last.
     pub(crate) fn full_slots(&self) -> impl Iterator<Item = Slot<'_>> {
-        self.single_slots().chain(self.window.chain.full_slots())
+        self.window.chain.full_slots().chain(self.single_slots())
     }
 
     /// Adds the shard's counts to its pool's, and takes its unused credit off `idle_bytes`.

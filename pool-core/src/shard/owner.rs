@@ -11,6 +11,7 @@ use crate::base::counts::Event;
 use crate::base::pin::{Pin, Ticket};
 use crate::base::tuning::RUN_BEFORE_BATCHES;
 use crate::limit::Limit;
+use crate::limit::allowance::Trip;
 use crate::limit::ledger::Ledger;
 use crate::limit::shelf::Shelf;
 use crate::queue::chain::{Full, Ring};
@@ -149,7 +150,7 @@ impl<'pin> Owner<'pin> {
         if let Some(value) = value.take_if(|_| account.pay(ledger, weight)) {
             room.push(value, weight);
             if is_short {
-                account.count_trip(ledger, weight);
+                account.count_trip(ledger, weight, Trip::Borrow);
             }
             let cap = self.reopen(false);
             account.trim(ledger, cap, weight);
@@ -209,7 +210,7 @@ impl<'pin> Owner<'pin> {
     fn reopen_after_get(&mut self, earned: bool, weight: Weight) {
         let (cap, account) = (self.reopen(earned), &self.shard.account);
         if account.trim(self.ledger, cap, weight) {
-            account.count_trip(self.ledger, weight);
+            account.count_trip(self.ledger, weight, Trip::Repay);
         }
     }
 

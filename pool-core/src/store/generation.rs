@@ -184,6 +184,18 @@ impl Generation {
         claim?.next()
     }
 
+    /// Claims the object in the first of the [`full_slots`](Self::full_slots), if there are no private
+    /// slots.
+    ///
+    /// # Safety
+    ///
+    /// As for [`salvage`](Self::salvage).
+    pub(super) unsafe fn claim_first(&self) -> Option<Claim<'_>> {
+        // SAFETY: no owner uses its shard any more.
+        let loot = self.shards().find_map(|shard| unsafe { shard.salvage() });
+        loot.or_else(|| self.claim_from_guests(1))?.next()
+    }
+
     pub(super) fn is_retired(&self) -> bool {
         self.retired.load(Relaxed)
     }

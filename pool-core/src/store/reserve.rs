@@ -7,8 +7,10 @@
 //!
 //! Gets must find those objects throughout, without waiting. So the collector copies them, and then
 //! redirects gets to the copies by one exchange on an atomic word, the *gate*. If a get has entered
-//! meanwhile, the exchange fails, and the collector discards the copies and starts again.
+//! meanwhile, the exchange fails. Gets take objects in the order in which they are copied, so the copies
+//! that are then outdated are the oldest. The collector discards those, and tries the exchange again.
 
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::generation::Generation;
@@ -17,7 +19,7 @@ use crate::base::sync::{AtomicU64, AtomicUsize, UnsafeCell, nap};
 use crate::queue::chain::{Chain, Full, Ring};
 use crate::queue::object::Place;
 use crate::queue::shape::Shape;
-use crate::queue::slot::Weight;
+use crate::queue::slot::{Slot, Weight};
 
 // The gate, from its lowest bit: two flags, the threads inside (30 bits), and a count of gets.
 /// Gets may enter the generation.
@@ -80,7 +82,7 @@ impl Reserve {
     /// Moves an object to `out`, and returns its weight. `generation` is as for [`len`](Self::len).
     pub(super) fn take<'a>(
         &self,
-        pin: Pin<'_>,
+        _: Pin<'_>,
         generation: impl FnOnce() -> &'a Generation,
         out: Place<'_>,
     ) -> Option<Weight> {
@@ -90,7 +92,7 @@ impl Reserve {
             return Some(claim.take_into(out));
         }
         // SAFETY: a rotation has expired it.
-        let weight = unsafe { generation().salvage(pin) }.map(|claim| claim.take_into(out));
+        let weight = unsafe { generation().claim_first() }.map(|claim| claim.take_into(out));
         if weight.is_none() {
             // The generation is empty, so close it. Each get changes the gate, and a steady stream
             // of misses would otherwise make the collector's exchange fail for ever.
@@ -107,6 +109,8 @@ impl Reserve {
     ///
     /// It is called once, with this reserve's generation and its shape, after a rotation has expired that.
     pub(super) unsafe fn keep(&self, generation: &Generation, shape: &'static Shape) -> usize {
+        // The slots whose objects have copies, oldest first.
+        let mut originals = None;
         loop {
             let gate = self.gate.load(Acquire);
             if gate % ONE_GET >= ONE_INSIDE {
@@ -116,27 +120,59 @@ impl Reserve {
             if gate & OPEN == 0 {
                 return 0;
             }
-            let (chain, quota) = (Chain::new(), self.quota.load(Relaxed));
-            // SAFETY: the chain is ours alone.
-            let (mut producer, mut ring) = (unsafe { chain.producer(shape) }, None);
-            for slot in generation.full_slots().take(quota) {
-                loop {
-                    match producer.room(1, 1, &mut ring) {
-                        // SAFETY: nobody fills an expired slot, and the gate lets gets reach only
-                        // the original or only the copy.
-                        Ok(mut room) => break unsafe { room.push_copy(slot) },
-                        Err(Full(capacity)) => ring = Some(Ring::new(shape, capacity)),
-                    }
-                }
+            // SAFETY: a rotation has expired it, and the gate is not `KEPT`.
+            let originals =
+                originals.get_or_insert_with(|| unsafe { self.copy(generation, shape) });
+            // SAFETY: nobody else uses them until the gate is `KEPT`.
+            let copies = self.copies.with(|copies| unsafe { (*copies).as_deref() });
+            let copies = &copies.expect("they were stored just now").chain;
+            while originals
+                .front()
+                .is_some_and(|slot| slot.weight().is_none())
+            {
+                originals.pop_front();
+                // SAFETY: nobody pops from this chain.
+                let outdated = unsafe { copies.claim_oldest(1, || Some(0)) };
+                outdated
+                    .into_iter()
+                    .flatten()
+                    .for_each(|claim| _ = claim.finish());
             }
-            let kept = chain.len();
-            let copies = Some(Box::new(Copies { chain, next: None }));
-            // SAFETY: the gate is not `KEPT`, so nobody else uses them.
-            self.copies.with_mut(|it| unsafe { *it = copies });
             if (self.gate.compare_exchange(gate, KEPT, AcqRel, Relaxed)).is_ok() {
-                return kept;
+                debug_assert!(originals.iter().all(|slot| slot.weight().is_some()));
+                return originals.len();
             }
         }
+    }
+
+    /// Copies the generation's first objects, up to the quota, and returns their slots.
+    ///
+    /// # Safety
+    ///
+    /// As for [`keep`](Self::keep), and the gate is not `KEPT`.
+    unsafe fn copy<'a>(
+        &self,
+        generation: &'a Generation,
+        shape: &'static Shape,
+    ) -> VecDeque<Slot<'a>> {
+        let (chain, mut originals) = (Chain::new(), VecDeque::new());
+        // SAFETY: the chain is ours alone.
+        let (mut producer, mut ring) = (unsafe { chain.producer(shape) }, None);
+        for slot in generation.full_slots().take(self.quota.load(Relaxed)) {
+            let is_copied = loop {
+                match producer.room(1, 1, &mut ring) {
+                    // SAFETY: nobody fills an expired slot, and the gate lets gets reach only the
+                    // original or only the copy.
+                    Ok(mut room) => break unsafe { room.push_copy(slot) },
+                    Err(Full(capacity)) => ring = Some(Ring::new(shape, capacity)),
+                }
+            };
+            originals.extend(is_copied.then_some(slot));
+        }
+        let copies = Some(Box::new(Copies { chain, next: None }));
+        // SAFETY: the gate is not `KEPT`, so nobody else uses them.
+        self.copies.with_mut(|it| unsafe { *it = copies });
+        originals
     }
 
     /// Ends the reserve. If its objects have moved here, it adds them to the list `taken`.
