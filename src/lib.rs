@@ -70,8 +70,8 @@ pub use pool_core::{CapacityError, NoConstructor, Policy, Stats};
 /// | make one from run-time values | [`builder`](Pool::builder) |
 /// | use an object for a while | [`lease`](Pool::lease), or [`lease_owned`](Pool::lease_owned) on an `Arc` |
 /// | take one and give it back yourself | [`get`](Pool::get) and [`put`](Pool::put) |
-/// | construct in a way that may fail | [`get_or_try`](Pool::get_or_try), then [`attach`](Pool::attach) |
-/// | fill, empty or watch the pool | [`prefill`](Pool::prefill), [`clear`](Pool::clear), [`stats`](Pool::stats) |
+/// | construct in a way that may fail | [`lease_or_try`](Pool::lease_or_try) |
+/// | fill, empty or watch the pool | [`prefill`](Pool::prefill), [`clear`](Pool::clear), [`drain`](Pool::drain), [`stats`](Pool::stats) |
 ///
 /// The methods below are those of [the generic pool](pool_core::Pool), whose page says what may run
 /// in a constructor or a destructor. Their scheduler parameter is [`Global`] here, and you leave it out.
@@ -159,7 +159,7 @@ pub type OwnedLease<T, F = fn() -> T> = pool_core::OwnedLease<T, Global, F>;
 ///
 /// | To | Call |
 /// |---|---|
-/// | make a pool | [`new`](BufferPool::new), or [`with_name`](BufferPool::with_name); both fit a `static` |
+/// | make a pool | [`new`](BufferPool::new), perhaps with a [`name`](BufferPool::name); it fits a `static` |
 /// | get an empty buffer to write to | [`lease`](BufferPool::lease), or [`lease_owned`](BufferPool::lease_owned) on an `Arc` |
 /// | get a buffer to read into | [`lease_zeroed`](BufferPool::lease_zeroed) |
 /// | erase each buffer that comes back | [`wiping`](BufferPool::wiping) |
@@ -205,8 +205,8 @@ pub type OwnedBufferLease = pool_core::OwnedBufferLease<Global>;
 
 /// A pool of `Vec<T>` of many sizes, under one limit on idle bytes.
 ///
-/// It has the calls and the rules of a [`BufferPool`], with capacities in elements. [The generic
-/// pool](pool_core::VecPool) says how the elements are dropped.
+/// It has the rules of a [`BufferPool`], with capacities in elements, and its calls other than
+/// `lease_zeroed` and `wiping`. [The generic pool](pool_core::VecPool) says how the elements are dropped.
 ///
 /// # Examples
 ///

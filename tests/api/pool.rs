@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use common::{Census, Crew, isolated, on_threads, private_slots, while_repeating};
 use ebbpool::runtime::{collect, proc_pin, proc_unpin};
-use ebbpool::{Lease, OwnedLease, Pool};
+use ebbpool::{Lease, OwnedLease, Policy, Pool};
 
 #[test]
 fn under_one_pin_the_private_slot_comes_first_and_then_the_newest() {
@@ -297,4 +297,73 @@ fn a_fallible_constructor_can_give_an_owned_lease() {
     assert!(lease(Err(())).is_err());
     drop(lease(Ok(7)));
     assert_eq!(*lease(Err(())).unwrap(), 7);
+}
+
+#[test]
+fn a_drain_returns_every_object_wherever_it_lies() {
+    isolated(|| {
+        let (census, crew) = (Census::default(), Crew::new(12));
+        let new = Policy::new;
+        for (policy, kept) in [
+            (new(), 0),
+            (new().max_idle(50), 0),
+            (new().min_idle(40), 16),
+        ] {
+            let pool = Pool::with_policy(census.maker(), policy);
+            assert!(pool.drain().is_empty());
+            // A minimum keeps these. The later ones lie in private slots, chains and both generations.
+            pool.prefill(16);
+            for _ in 0..2 {
+                collect();
+                (0..12).for_each(|n| crew.on(n, || pool.put(census.make())));
+            }
+            let drained = pool.drain();
+            assert_eq!((drained.len(), census.live()), (24 + kept, 24 + kept));
+            assert_eq!((pool.stats().idle, pool.try_get().is_none()), (0, true));
+            assert_eq!(pool.prefill(50), 50);
+        }
+        assert_eq!(census.live(), 0);
+    });
+}
+
+#[test]
+fn drained_objects_keep_their_layout_and_are_not_in_use() {
+    #[derive(Debug, PartialEq)]
+    #[repr(align(256))]
+    struct Aligned(u8, String);
+    let keeping = Policy::new().min_idle(usize::MAX);
+    let pool = Pool::with_policy(|| Aligned(7, "seven".into()), keeping);
+    let (_held, _) = (pool.lease(), pool.prefill(20));
+    assert_eq!(pool.drain(), [(); 20].map(|()| Aligned(7, "seven".into())));
+    assert_eq!(pool.stats().in_use, 1);
+
+    let nothings = Pool::with_policy(|| (), Policy::new().min_idle(usize::MAX));
+    assert_eq!((nothings.prefill(20), nothings.drain().len()), (20, 20));
+}
+
+#[test]
+fn accumulators_that_are_drained_during_use_lose_nothing() {
+    isolated(|| {
+        let pool = Pool::with_policy(|| 0, Policy::new().min_idle(usize::MAX));
+        let total = AtomicUsize::new(0);
+        let gather = || _ = total.fetch_add(pool.drain().iter().sum(), SeqCst);
+        let add = |_| (0..20_000).for_each(|_| *pool.lease() += 1);
+        while_repeating(1, || (gather(), collect()).1, || on_threads(4, add));
+        gather();
+        assert_eq!(total.into_inner(), 80_000);
+    });
+}
+
+#[test]
+fn the_leases_that_may_fail_give_their_objects_back() {
+    let _pin = proc_pin();
+    let pool = Pool::without_constructor();
+    assert!(pool.try_lease().is_none());
+    assert_eq!(pool.lease_or_try(|| Err("no")).unwrap_err(), "no");
+    let lease = pool.lease_or_try(|| Ok::<_, ()>(5)).unwrap();
+    assert_eq!((*lease, pool.stats().in_use), (5, 1));
+    drop(lease);
+    assert_eq!(*pool.lease_or_try(|| Err(())).unwrap(), 5);
+    assert_eq!(pool.try_lease().as_deref(), Some(&5));
+    assert_eq!((pool.stats().idle, pool.stats().in_use), (1, 0));
 }

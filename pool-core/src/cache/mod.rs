@@ -22,7 +22,7 @@ use crate::queue::slot::Weight;
 use crate::store::Store;
 use crate::store::cold_step::{ColdStep, Lack};
 use crate::store::common::Common;
-use crate::store::handle::Handle;
+use crate::store::handle::{Handle, Taken};
 pub(crate) use steps::{Reach, Wanted, Whose};
 
 /// The part of a pool that holds objects, once it is in use.
@@ -145,19 +145,27 @@ impl<'a> Cache<'a> {
     }
 }
 
-/// Drops every object of the pool that has these handles, and then resumes the first panic of a destructor.
+/// Takes every object out of the pool that has these handles.
 ///
 /// # Safety
 ///
 /// `exclusively` is that of the pool's scheduler.
-pub(crate) unsafe fn clear<const N: usize>(handles: &[Handle; N], exclusively: Exclusively) {
-    if handles.iter().all(|handle| handle.get().is_none()) {
-        return;
+pub(crate) unsafe fn take_all<const N: usize>(
+    handles: &[Handle; N],
+    exclusively: Exclusively,
+) -> impl Iterator<Item = Taken<'_>> {
+    let mut taken = [const { None }; N];
+    if handles.iter().any(|handle| handle.get().is_some()) {
+        // SAFETY: no pin or rotation overlaps the closure.
+        exclusively(&mut || taken = handles.each_ref().map(|handle| unsafe { handle.take() }));
     }
-    let (mut taken, mut panics) = ([const { None }; N], Panics::default());
-    // SAFETY: no pin or rotation overlaps the closure.
-    exclusively(&mut || taken = handles.each_ref().map(|handle| unsafe { handle.take() }));
-    (taken.into_iter().flatten()).for_each(|taken| taken.drop_objects(&mut panics));
+    taken.into_iter().flatten()
+}
+
+/// Drops every object that was taken, and then resumes the first panic of a destructor.
+pub(crate) fn drop_all<'a>(taken: impl Iterator<Item = Taken<'a>>) {
+    let mut panics = Panics::default();
+    taken.for_each(|taken| taken.drop_objects(&mut panics));
     panics.resume();
 }
 

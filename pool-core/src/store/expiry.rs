@@ -22,7 +22,7 @@ use crate::base::registry::expired::{Detached, NextExpired};
 use crate::base::sync::{AtomicU32, AtomicUsize, UnsafeCell, nap, thread_local};
 use crate::base::unwind::Panics;
 use crate::queue::object::Place;
-use crate::queue::slot::{Slot, Weight};
+use crate::queue::slot::{Claim, Weight};
 
 const UNCLAIMED: usize = 0;
 const FINISHED: usize = 1;
@@ -127,10 +127,11 @@ impl GenerationCell {
         };
         // SAFETY: we are its one claimant, and the reserve has shut gets out.
         if let Some(generation) = unsafe { self.take() } {
-            let surplus = generation.full_slots().skip(kept);
-            let surplus = surplus.inspect(|_| self.common.totals.count_expiry());
-            // SAFETY: the generation is ours alone, and is freed next.
-            unsafe { drop_objects(surplus, &self.common, is_collector, panics) };
+            for slot in generation.full_slots().skip(kept) {
+                self.common.totals.count_expiry();
+                // SAFETY: the generation is ours alone, and is freed next.
+                unsafe { drop_object(slot.claim(), &self.common, is_collector, panics) };
+            }
         }
         DEPTH.with(|depth| depth.set(depth.get() - 1));
         self.state.store(FINISHED, Release);
@@ -170,28 +171,24 @@ impl Detached for GenerationCell {
     }
 }
 
-/// Drops cached objects, outside any pin, and frees their credit.
+/// Drops a cached object, outside any pin, and frees its credit.
 ///
 /// # Safety
 ///
-/// Each slot is of this pool and holds an object. Nothing else uses the slot, now or later.
-pub(super) unsafe fn drop_objects<'a>(
-    slots: impl Iterator<Item = Slot<'a>>,
+/// The claim is on a slot of this pool, which nothing uses afterwards.
+pub(super) unsafe fn drop_object(
+    claim: Claim<'_>,
     common: &Common,
     is_collector: bool,
     panics: &mut Panics,
 ) {
     let settings = &common.settings;
-    for slot in slots {
-        // SAFETY: it is full, and ours alone.
-        let claim = unsafe { slot.claim() };
-        let weight = claim.weight;
-        // SAFETY: it has the pool's shape, and this is its last use.
-        panics.contain(|| unsafe { claim.drop_object(settings.shape) });
-        common.ledger.release(weight);
-        // Outside a collect, the scheduler may start a thread to return the memory.
-        if is_collector || !settings.options.is_passive {
-            panics.contain(settings.scheduler.object_dropped);
-        }
+    let weight = claim.weight;
+    // SAFETY: it has the pool's shape, and this is the slot's last use.
+    panics.contain(|| unsafe { claim.drop_object(settings.shape) });
+    common.ledger.release(weight);
+    // Outside a collect, the scheduler may start a thread to return the memory.
+    if is_collector || !settings.options.is_passive {
+        panics.contain(settings.scheduler.object_dropped);
     }
 }

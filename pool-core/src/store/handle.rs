@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::Store;
 use super::common::Common;
-use super::expiry::{GenerationCell, drop_objects};
+use super::expiry::{GenerationCell, drop_object};
 use super::reserve::Copies;
 use super::table::Shortcut;
 use crate::base::pin::{Pin, Ticket};
 use crate::base::sync::unmodelled::AtomicPtr;
 use crate::base::unwind::Panics;
 use crate::queue::shape::Shape;
-use crate::queue::slot::Slot;
+use crate::queue::slot::{Claim, Slot, Weight};
 use crate::shard::Shard;
 use crate::shard::inlined::InlinedStep;
 
@@ -142,7 +142,7 @@ impl Drop for Handle {
 }
 
 /// The objects taken out of a store.
-#[must_use = "only `drop_objects` drops them"]
+#[must_use = "to drop it leaks them"]
 pub(crate) struct Taken<'a> {
     generations: [Option<Arc<GenerationCell>>; 2],
     copies: Option<Box<Copies>>,
@@ -150,20 +150,33 @@ pub(crate) struct Taken<'a> {
 }
 
 impl Taken<'_> {
-    pub(crate) fn drop_objects(mut self, panics: &mut Panics) {
-        let count = |_: &Slot<'_>| self.common.totals.count_added(-1);
+    pub(crate) fn drop_objects(self, panics: &mut Panics) {
+        let common = self.common;
+        // SAFETY: each slot is of this pool, and is freed next.
+        self.claim_each(|claim| unsafe { drop_object(claim, common, false, panics) });
+    }
+
+    /// Has `take` move each object out, and frees the weight that it returns.
+    pub(crate) fn hand_out(self, take: &mut dyn FnMut(Claim<'_>) -> Weight) {
+        let ledger = &self.common.ledger;
+        self.claim_each(|claim| ledger.release(take(claim)));
+    }
+
+    /// The objects no longer count as the pool's.
+    fn claim_each(mut self, mut receive: impl FnMut(Claim<'_>)) {
+        let mut claim = |slot: Slot<'_>| {
+            self.common.totals.count_added(-1);
+            // SAFETY: it is a full slot of a generation or a chain that is ours alone.
+            receive(unsafe { slot.claim() });
+        };
         for cell in self.generations.into_iter().flatten() {
             // SAFETY: no pin is using it, and nothing else points to the cell.
             if let Some(generation) = unsafe { cell.take() } {
-                let slots = generation.full_slots().inspect(count);
-                // SAFETY: the generation is ours alone, and is freed next.
-                unsafe { drop_objects(slots, self.common, false, panics) };
+                generation.full_slots().for_each(&mut claim);
             }
         }
         while let Some(copies) = self.copies {
-            let slots = copies.chain.full_slots().inspect(count);
-            // SAFETY: the chain is ours alone, and is freed next.
-            unsafe { drop_objects(slots, self.common, false, panics) };
+            copies.chain.full_slots().for_each(&mut claim);
             self.copies = copies.next;
         }
     }

@@ -269,7 +269,7 @@ impl Bins {
     /// `exclusively` is that of the pool's scheduler.
     pub(super) unsafe fn clear(&self, exclusively: Exclusively) {
         // SAFETY: all the handles run on that scheduler.
-        unsafe { cache::clear(&self.handles, exclusively) };
+        cache::drop_all(unsafe { cache::take_all(&self.handles, exclusively) });
     }
 
     pub(super) fn stats(&self) -> Stats {

@@ -70,16 +70,14 @@ impl<S: Scheduler> BufferPool<S> {
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
         Self {
-            vectors: Vectors::new(max_idle_bytes, None),
+            vectors: Vectors::new(max_idle_bytes),
         }
     }
 
-    /// As [`new`](Self::new), for a pool with [a name](crate::Policy::name).
+    /// The same as [`new`](Self::new) and then [`name`](Self::name).
     #[must_use]
     pub const fn with_name(max_idle_bytes: usize, name: &'static str) -> Self {
-        Self {
-            vectors: Vectors::new(max_idle_bytes, Some(name)),
-        }
+        Self::new(max_idle_bytes).name(name)
     }
 
     /// Has the pool zero the whole capacity of each buffer that comes back, in a way that the compiler
@@ -100,6 +98,22 @@ impl<S: Scheduler> BufferPool<S> {
     #[must_use]
     pub const fn wiping(mut self) -> Self {
         self.vectors.classes.wipes = true;
+        self
+    }
+
+    /// Gives a pool that has not been used yet [a name](crate::Policy::name).
+    ///
+    /// # Examples
+    ///
+    /// ```standalone_crate
+    /// static POOL: ebbpool::BufferPool = ebbpool::BufferPool::new(1 << 20).passive().name("codec");
+    ///
+    /// drop(POOL.lease(100));
+    /// assert_eq!(ebbpool::named_pools(), [("codec", POOL.stats())]);
+    /// ```
+    #[must_use]
+    pub const fn name(mut self, name: &'static str) -> Self {
+        self.vectors.classes.bins.settings.options.name = Some(name);
         self
     }
 

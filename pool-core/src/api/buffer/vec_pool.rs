@@ -40,15 +40,30 @@ impl<T: Send + 'static, S: Scheduler> VecPool<T, S> {
     /// An empty pool that caches at most `max_idle_bytes` of capacity. Zero turns pooling off.
     #[must_use]
     pub const fn new(max_idle_bytes: usize) -> Self {
-        let vectors = Vectors::new(max_idle_bytes, None);
+        let vectors = Vectors::new(max_idle_bytes);
         Self { vectors }
     }
 
-    /// As [`new`](Self::new), for a pool with [a name](crate::Policy::name).
+    /// The same as [`new`](Self::new) and then [`name`](Self::name).
     #[must_use]
     pub const fn with_name(max_idle_bytes: usize, name: &'static str) -> Self {
-        let vectors = Vectors::new(max_idle_bytes, Some(name));
-        Self { vectors }
+        Self::new(max_idle_bytes).name(name)
+    }
+
+    /// Gives a pool that has not been used yet [a name](crate::Policy::name).
+    ///
+    /// # Examples
+    ///
+    /// ```standalone_crate
+    /// static POOL: ebbpool::VecPool<u32> = ebbpool::VecPool::new(1 << 20).passive().name("codec");
+    ///
+    /// drop(POOL.lease(100));
+    /// assert_eq!(ebbpool::named_pools(), [("codec", POOL.stats())]);
+    /// ```
+    #[must_use]
+    pub const fn name(mut self, name: &'static str) -> Self {
+        self.vectors.classes.bins.settings.options.name = Some(name);
+        self
     }
 
     /// For a pool inside a library. See [`Policy::passive`](crate::Policy::passive).

@@ -27,11 +27,10 @@ pub(super) struct Vectors<T, S> {
 }
 
 impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
-    pub(super) const fn new(limit: usize, name: Option<&'static str>) -> Self {
+    pub(super) const fn new(limit: usize) -> Self {
         let limit = Limit::Bytes(Limit::clamp(limit));
         let classes = Classes::new(Bins::new::<T, S>(Options {
             limit,
-            name,
             ..Options::NONE
         }));
         Self {

@@ -240,7 +240,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
 
     /// Takes a cached object, if this processor can reach one. Go's `Get` without `New`.
     ///
-    /// Some other processors may each have one object in a private slot, out of reach.
+    /// Some other processors may each have one object in a private slot, out of reach. To take them all,
+    /// use [`drain`](Self::drain).
     #[cfg_attr(not(debug_assertions), inline(always))]
     #[must_use]
     pub fn try_get(&self) -> Option<T> {
@@ -253,8 +254,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         Some(unsafe { value.as_ptr().read() })
     }
 
-    /// Takes a cached object, or calls a constructor that may fail. To make a lease of it, follow with
-    /// [`attach`](Self::attach) or [`attach_owned`](Self::attach_owned).
+    /// Takes a cached object, or calls a constructor that may fail. For an owned lease of it, follow
+    /// with [`attach_owned`](Self::attach_owned).
     ///
     /// # Errors
     ///
@@ -276,6 +277,47 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     pub fn get_or_try<E>(&self, constructor: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.try_get()
             .map_or_else(|| Ok(self.count_new(constructor()?)), Ok)
+    }
+
+    /// As [`try_get`](Self::try_get), but the object goes back when the lease is dropped.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::without_constructor();
+    /// assert!(pool.try_lease().is_none());
+    /// pool.put(String::from("spare"));
+    /// assert_eq!(*pool.try_lease().unwrap(), "spare");
+    /// ```
+    #[inline]
+    #[must_use]
+    pub fn try_lease(&self) -> Option<Lease<'_, T, S, F>> {
+        Some(self.attach(self.try_get()?))
+    }
+
+    /// As [`get_or_try`](Self::get_or_try), but the object goes back when the lease is dropped.
+    ///
+    /// # Errors
+    ///
+    /// The error of `constructor`.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::without_constructor();
+    /// let table = pool.lease_or_try(|| {
+    ///     let mut table = Vec::<u64>::new();
+    ///     table.try_reserve(1 << 10).map(|()| table)
+    /// })?;
+    /// assert!(table.capacity() >= 1 << 10);
+    /// # Ok::<(), std::collections::TryReserveError>(())
+    /// ```
+    #[inline]
+    pub fn lease_or_try<E>(
+        &self,
+        constructor: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Lease<'_, T, S, F>, E> {
+        Ok(self.attach(self.get_or_try(constructor)?))
     }
 
     /// Counts an object that was made other than in a miss of `get`.
@@ -320,6 +362,40 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         S: Exclusive,
     {
         self.inner.clear();
+    }
+
+    /// As [`clear`](Self::clear), but returns the objects, in no particular order. Unlike a loop of
+    /// [`try_get`](Self::try_get), it reaches those that other threads keep to themselves.
+    ///
+    /// They no longer count as [in use](Stats::in_use).
+    ///
+    /// A pool may drop objects at any time. So for accumulators, none of which may be lost, it needs
+    /// [`min_idle(usize::MAX)`](Policy::min_idle), no limit or filter, and pooling on: with
+    /// `EBBPOOL_POOLING=off`, each is dropped as it comes back.
+    ///
+    /// # Panics
+    ///
+    /// With ebbpool's scheduler, if the kernel has begun to refuse `membarrier`. The pool is then unchanged.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use ebbpool::{Policy, Pool};
+    ///
+    /// let sums = Pool::with_policy(|| 0, Policy::new().min_idle(usize::MAX));
+    /// std::thread::scope(|scope| {
+    ///     for _ in 0..4 {
+    ///         scope.spawn(|| *sums.lease() += 10);
+    ///     }
+    /// });
+    /// assert_eq!(sums.drain().iter().sum::<u32>(), 40);
+    /// ```
+    #[must_use = "`clear` drops the objects"]
+    pub fn drain(&self) -> Vec<T>
+    where
+        S: Exclusive,
+    {
+        self.inner.drain()
     }
 
     /// Reads the pool's counters, without stopping the world.

@@ -72,6 +72,9 @@ impl<T> Policy<T> {
     }
 
     /// Drops each returning object for which `keep` gives `false`.
+    ///
+    /// As the first option, a closure needs its parameter's type, since nothing has named `T` yet:
+    /// `Policy::new().filter(|it: &Vec<u8>| it.capacity() < 10)`.
     #[must_use]
     pub const fn filter(mut self, keep: fn(&T) -> bool) -> Self {
         self.functions.filter = Some(keep);

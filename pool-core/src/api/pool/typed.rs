@@ -16,7 +16,7 @@ use crate::cache::{Reach, inlined};
 use crate::limit::{Limit, weight_of};
 use crate::queue::object::Place;
 use crate::queue::shape::Shape;
-use crate::queue::slot::Weight;
+use crate::queue::slot::{Claim, Weight};
 use crate::store::common::Settings;
 
 /// What a put has to do. Each kind has the shortest code that does it.
@@ -212,6 +212,26 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     {
         // SAFETY: this is a pool on `S`.
         unsafe { self.untyped.clear(exclusively::<S>) };
+    }
+
+    pub(super) fn drain(&self) -> Vec<T>
+    where
+        S: Exclusive,
+    {
+        let mut objects = Vec::new();
+        let mut take = |claim: Claim<'_>| {
+            objects.reserve(1);
+            // SAFETY: this is a pool of `T`s, and the claim fills the place just past the last element.
+            unsafe {
+                let place = Place::new(&mut objects.spare_capacity_mut()[0], Shape::of::<T>());
+                let weight = claim.take_into(place);
+                objects.set_len(objects.len() + 1);
+                weight
+            }
+        };
+        // SAFETY: this is a pool on `S`.
+        unsafe { self.untyped.drain(exclusively::<S>, &mut take) };
+        objects
     }
 }
 

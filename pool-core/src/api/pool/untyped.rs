@@ -8,7 +8,7 @@ use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::cache::{self, Cache, Reach, Wanted};
 use crate::queue::object::{Object, Place};
-use crate::queue::slot::Weight;
+use crate::queue::slot::{Claim, Weight};
 use crate::store::common::{Common, Settings};
 use crate::store::handle::Handle;
 
@@ -78,7 +78,22 @@ impl UntypedPool {
     /// `exclusively` is that of the pool's scheduler.
     pub(super) unsafe fn clear(&self, exclusively: Exclusively) {
         // SAFETY: the handle runs on that scheduler.
-        unsafe { cache::clear(array::from_ref(&self.handle), exclusively) };
+        cache::drop_all(unsafe { cache::take_all(array::from_ref(&self.handle), exclusively) });
+    }
+
+    /// Has `take` move each object out, and return its weight.
+    ///
+    /// # Safety
+    ///
+    /// `exclusively` is that of the pool's scheduler.
+    pub(super) unsafe fn drain(
+        &self,
+        exclusively: Exclusively,
+        take: &mut dyn FnMut(Claim<'_>) -> Weight,
+    ) {
+        // SAFETY: the handle runs on that scheduler.
+        let taken = unsafe { cache::take_all(array::from_ref(&self.handle), exclusively) };
+        taken.for_each(|taken| taken.hand_out(take));
     }
 
     pub(super) fn stats(&self) -> Stats {
