@@ -5,7 +5,7 @@
 
 use crate::common;
 
-use common::{Census, isolated, wait_until};
+use common::{Census, isolated, isolated_with, on_threads, wait_until};
 use ebbpool::Pool;
 use ebbpool::runtime::{collect, set_auto_collect, stats};
 use std::ffi::{CStr, CString, c_char, c_int, c_uint};
@@ -95,6 +95,31 @@ fn lasting_pressure_spares_a_working_set() {
         assert!(start.elapsed() >= Duration::from_secs(1 + 1 + 2));
         assert_eq!((census.made(), census.dropped()), (10, 0));
     });
+}
+
+#[test]
+fn the_gap_keeps_doubling_though_the_pools_empty() {
+    // A pacer ends with the pools' last object if the thread that started it has ended.
+    for starter in ["stays", "ends"] {
+        isolated_with(&[("STARTER", starter)], || {
+            let cgroup = Cgroup::enter();
+            cgroup.write("memory.current", "999\n");
+            let pool = Pool::new(|| 0);
+            let start = Instant::now();
+            for expiries in 1..=2 {
+                match starter {
+                    "stays" => pool.put(1),
+                    _ => on_threads(1, |_| pool.put(1)),
+                }
+                wait_until(|| pool.stats().expiries == expiries);
+                // Lets the pacer see that the pools are empty.
+                thread::sleep(Duration::from_millis(200));
+            }
+            let collects = stats().pressure_cycles;
+            let due = [1, 2, 4, 8].map(|second| u64::from(start.elapsed().as_secs() >= second));
+            assert_eq!(collects, due.iter().sum());
+        });
+    }
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::sync::{Mutex, MutexGuard};
 
+use super::schedule::PressureStreak;
+use crate::base::clock::Instant;
 use crate::base::os::fork::PerProcess;
 use crate::base::os::pressure::Gauge;
 use crate::base::os::wakeup;
@@ -11,10 +13,11 @@ use crate::world::held;
 
 pub(super) static SWITCH: Switch = Switch::new("EBBPOOL_PRESSURE");
 
-/// Held while the files are read.
-fn looking() -> MutexGuard<'static, ()> {
-    static LOOKING: PerProcess<Mutex<()>> = PerProcess::new();
-    lock_std(LOOKING.get_or_init(Mutex::default))
+/// The streak outlives the pacer's thread, which may end whenever the pools are empty. Its lock is also
+/// held while the files are read.
+pub(super) fn streak() -> MutexGuard<'static, PressureStreak> {
+    static STREAK: PerProcess<Mutex<PressureStreak>> = PerProcess::new();
+    lock_std(STREAK.get_or_init(Mutex::default))
 }
 
 /// Sets whether the pacer collects when memory is short, and overrides `EBBPOOL_PRESSURE`.
@@ -34,13 +37,24 @@ pub fn set_pressure(on: bool) {
     SWITCH.set(on);
     // A reading allocates, and an allocator that uses a pool may be waiting for the restart.
     if !held::holds_up_world() {
-        drop(looking());
+        drop(streak());
     }
     wakeup::notify();
 }
 
 /// Whether memory is short, if the pacer may look.
 pub(super) fn look(gauge: &mut Gauge) -> bool {
-    let _looking = looking();
+    let mut streak = streak();
+    let found = is_short(gauge);
+    streak.looked(found);
+    found
+}
+
+/// Tells the streak that the pools have just become empty.
+pub(super) fn pools_emptied(gauge: &mut Gauge) {
+    streak().pools_emptied(Instant::now(), || is_short(gauge));
+}
+
+fn is_short(gauge: &mut Gauge) -> bool {
     SWITCH.is_on() && gauge.memory_is_short()
 }

@@ -1,5 +1,6 @@
 //! Decides what the pacer's thread does next. It reads no clock and no file.
 
+use crate::base::clock::Instant;
 use crate::collect::Cause;
 use std::time::Duration;
 
@@ -14,6 +15,9 @@ pub(super) const HEAP_GAP: Duration = Duration::from_millis(50);
 /// maximum, so that objects in use are seldom rebuilt.
 const PRESSURE_GAP: Duration = Duration::from_secs(1);
 const MAX_PRESSURE_GAP: Duration = Duration::from_secs(8);
+/// Once the pools have been empty for this long, pressure counts as new. That costs nothing, as two
+/// cycles at the longest gap would have dropped an object that is used so seldom.
+const PRESSURE_FORGOTTEN_AFTER: Duration = MAX_PRESSURE_GAP.saturating_mul(2);
 
 /// The rest after a cycle that failed, which doubles while they keep failing.
 const RETRY_GAP: Duration = Duration::from_secs(1);
@@ -35,6 +39,8 @@ pub(super) struct Facts {
     pub(super) age: Duration,
     /// The time since the last look for memory pressure, or `None` if it does not look.
     pub(super) since_look: Option<Duration>,
+    /// The time that the next look waits for. See [`PressureStreak::gap`].
+    pub(super) look_gap: Duration,
     pub(super) heap_has_outgrown: bool,
     /// The time until a trim that was put off is due, if there is one.
     pub(super) trim_in: Option<Duration>,
@@ -42,8 +48,6 @@ pub(super) struct Facts {
 
 #[derive(Default)]
 pub(super) struct Schedule {
-    /// Looks in a row that found pressure.
-    pressure_streak: u32,
     /// Cycles in a row that failed.
     failure_streak: u32,
 }
@@ -64,9 +68,7 @@ impl Schedule {
             Duration::MAX
         };
         let look = facts.since_look.map_or(Duration::MAX, |since_look| {
-            doubled(PRESSURE_GAP, self.pressure_streak.saturating_sub(1))
-                .min(MAX_PRESSURE_GAP)
-                .saturating_sub(facts.age.min(since_look))
+            facts.look_gap.saturating_sub(facts.age.min(since_look))
         });
         let trim = facts.trim_in.unwrap_or(Duration::MAX);
 
@@ -83,12 +85,41 @@ impl Schedule {
         }
     }
 
-    pub(super) fn looked(&mut self, found_pressure: bool) {
-        extend_or_end(&mut self.pressure_streak, found_pressure);
-    }
-
     pub(super) fn tried_cycle(&mut self, failed: bool) {
         extend_or_end(&mut self.failure_streak, failed);
+    }
+}
+
+/// How long memory pressure has lasted.
+#[derive(Default)]
+pub(super) struct PressureStreak {
+    /// Looks in a row that found pressure.
+    looks: u32,
+    /// When the pools became empty, until they are found to hold something again.
+    emptied_at: Option<Instant>,
+}
+
+impl PressureStreak {
+    /// The time between looks, for a pacer that was last armed at `armed_at`.
+    pub(super) fn gap(&mut self, armed_at: Instant) -> Duration {
+        let is_long_ago = |at| armed_at.saturating_duration_since(at) > PRESSURE_FORGOTTEN_AFTER;
+        if self.emptied_at.take().is_some_and(is_long_ago) {
+            self.looks = 0;
+        }
+        doubled(PRESSURE_GAP, self.looks.saturating_sub(1)).min(MAX_PRESSURE_GAP)
+    }
+
+    pub(super) fn looked(&mut self, found_pressure: bool) {
+        extend_or_end(&mut self.looks, found_pressure);
+    }
+
+    /// The pacer does not look while the pools are empty. So this asks one last time whether the
+    /// pressure outlasts their objects.
+    pub(super) fn pools_emptied(&mut self, now: Instant, is_short: impl FnOnce() -> bool) {
+        if self.looks > 0 && !is_short() {
+            self.looks = 0;
+        }
+        self.emptied_at = Some(now);
     }
 }
 
@@ -124,7 +155,7 @@ mod tests {
 
     /// The times in milliseconds of the first `count` cycles, which must all be for `cause`.
     fn cycles(world: World, cause: Cause, count: usize) -> Vec<u128> {
-        let mut schedule = Schedule::default();
+        let (mut schedule, mut streak) = (Schedule::default(), PressureStreak::default());
         let [mut now, mut cycled, mut looked] = [Duration::ZERO; 3];
         let mut times = Vec::new();
         while times.len() < count {
@@ -132,6 +163,7 @@ mod tests {
                 period: world.period,
                 age: now - cycled,
                 since_look: Some(now - looked),
+                look_gap: streak.gap(Instant::now()),
                 heap_has_outgrown: world.heap_has_outgrown,
                 trim_in: None,
             }) {
@@ -141,7 +173,7 @@ mod tests {
                 }
                 Step::LookForPressure => {
                     let found = (world.pressure)(now.as_millis());
-                    schedule.looked(found);
+                    streak.looked(found);
                     looked = now;
                     found.then_some(Pressure)
                 }
@@ -177,6 +209,7 @@ mod tests {
                 period: HOUR,
                 age: Duration::ZERO,
                 since_look: None,
+                look_gap: PRESSURE_GAP,
                 heap_has_outgrown: false,
                 trim_in,
             })
@@ -203,6 +236,17 @@ mod tests {
         };
         let times = in_seconds(cycles(world, Pressure, 9));
         assert_eq!(times, [1, 2, 4, 8, 16, 24, 40, 41, 43]);
+    }
+
+    #[test]
+    fn the_gap_outlives_empty_pools_unless_the_pressure_ends_or_they_stay_empty() {
+        for (is_short, empty_for, gap) in [(true, 16, 8), (false, 0, 1), (true, 17, 1)] {
+            let (mut streak, now) = (PressureStreak::default(), Instant::now());
+            (0..4).for_each(|_| streak.looked(true));
+            streak.pools_emptied(now, || is_short);
+            let armed_at = now + Duration::from_secs(empty_for);
+            assert_eq!(streak.gap(armed_at).as_secs(), gap);
+        }
     }
 
     #[test]

@@ -163,10 +163,12 @@ struct Pacer {
 impl Pacer {
     fn step(&mut self, period: Duration, armed_at: Instant, ticket: u32) {
         let looks = self.gauge.is_some() && pressure::SWITCH.is_on();
+        let look_gap = pressure::streak().gap(armed_at);
         let facts = Facts {
             period,
             age: armed_at.max(self.tried_at).elapsed(),
             since_look: looks.then(|| self.looked_at.elapsed()),
+            look_gap,
             heap_has_outgrown: heap::has_outgrown(),
             trim_in: trim::is_owed().then(trim::due_in),
         };
@@ -174,7 +176,6 @@ impl Pacer {
             Step::Collect(cause) => self.collect(cause),
             Step::LookForPressure => {
                 let found = self.gauge.as_mut().is_some_and(pressure::look);
-                self.schedule.looked(found);
                 self.looked_at = Instant::now();
                 if found {
                     self.collect(Cause::Pressure);
@@ -186,6 +187,9 @@ impl Pacer {
                 wakeup::wait(ticket, Some(time.min(HEAP_GAP)));
             }
             Step::Sleep(time) => wakeup::wait(ticket, Some(time)),
+        }
+        if let (false, Some(gauge)) = (is_armed(), &mut self.gauge) {
+            pressure::pools_emptied(gauge);
         }
     }
 
