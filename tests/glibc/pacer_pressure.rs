@@ -11,17 +11,26 @@ use ebbpool::runtime::{collect, set_auto_collect, stats};
 use std::ffi::{CStr, CString, c_char, c_int, c_uint};
 use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, mem, process, ptr, thread};
 
 /// The directory that stands for `/proc`.
 static MOCK_PROC: OnceLock<CString> = OnceLock::new();
 
+/// How often a `memory.stat` has been opened.
+static STAT_READS: AtomicUsize = AtomicUsize::new(0);
+/// How often `meminfo` has been opened, which each look for pressure does first.
+static LOOKS: AtomicUsize = AtomicUsize::new(0);
+
 /// Takes the place of the C library's function in this program, to open the mocks instead.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: c_uint) -> c_int {
     // SAFETY: the caller passes a C string.
     let path = unsafe { CStr::from_ptr(path) };
+    for (name, count) in [("/memory.stat", &STAT_READS), ("/meminfo", &LOOKS)] {
+        count.fetch_add(path.to_bytes().ends_with(name.as_bytes()).into(), Relaxed);
+    }
     let mock = match (MOCK_PROC.get(), path.to_bytes().strip_prefix(b"/proc")) {
         // The `malloc_trim` of `pacer_trim` reads this one.
         (_, Some(b"/self/status")) => None,
@@ -78,6 +87,34 @@ fn idle_objects_go_when_the_cgroup_fills() {
         wait_until(|| census.live() == 0);
         assert_eq!((stats().pressure_cycles, stats().timer_cycles), (2, 0));
     });
+}
+
+#[test]
+fn under_v1_with_no_limit_the_statistics_are_not_polled() {
+    // Below the root, one read shows whether an ancestor that the mount hides has a limit.
+    for (mount_shows, reads) in [("the root", 0), ("a subtree", 1)] {
+        isolated_with(&[("MOUNT_SHOWS", mount_shows)], || {
+            let cgroup = Cgroup::enter();
+            let mount = fs::read_to_string(cgroup.0.join("self/mountinfo")).unwrap();
+            let mount = mount.replace("cgroup2 none rw", "cgroup none rw,memory");
+            cgroup.write("self/mountinfo", &mount);
+            cgroup.write("self/cgroup", "4:memory:/pod/app\n");
+            fs::create_dir_all(cgroup.0.join("pod/app")).unwrap();
+            for level in ["", "pod/", "pod/app/"] {
+                let unlimited = "9223372036854771712\n";
+                cgroup.write(&format!("{level}memory.limit_in_bytes"), unlimited);
+                cgroup.write(&format!("{level}memory.usage_in_bytes"), "999\n");
+            }
+            if mount_shows == "the root" {
+                cgroup.write("release_agent", "");
+            }
+            STAT_READS.store(0, Relaxed);
+            let pool = Pool::new(|| 0);
+            pool.put(1);
+            wait_until(|| LOOKS.load(Relaxed) >= 3);
+            assert_eq!(STAT_READS.load(Relaxed), reads);
+        });
+    }
 }
 
 #[test]

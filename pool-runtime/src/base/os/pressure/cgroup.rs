@@ -15,6 +15,8 @@ pub(super) struct Cgroup {
     directory: PathBuf,
     /// How many of its ancestors the mount shows.
     depth: usize,
+    /// What the gauge last read of the limits of the other ancestors.
+    pub(super) hidden_limit: Option<u64>,
 }
 
 impl Cgroup {
@@ -37,6 +39,7 @@ pub(super) fn locate(root: &Path, membership: &str, mounts: &str) -> Vec<Cgroup>
             version: mount.version,
             directory: point.join(&below),
             depth: below.components().count(),
+            hidden_limit: None,
         })
     };
     mounts

@@ -139,6 +139,16 @@ fn v2_does_not_count_reclaimable_slab() {
 }
 
 #[test]
+fn v1_does_not_count_kernel_memory() {
+    let mut mock = Mock::new("4:memory:/app\n", V1_MOUNT);
+    mock.v1("cg/memory/app", 1000, 950, 0);
+    for (kernel, short) in [("50\n", true), ("51\n", false)] {
+        mock.write("cg/memory/app/memory.kmem.usage_in_bytes", kernel);
+        assert_eq!(mock.short(), short, "{kernel}");
+    }
+}
+
+#[test]
 fn an_ancestor_counts_and_a_sibling_does_not() {
     let mut mock = Mock::new("0::/pod/a:b/app\n", V2_MOUNT);
     mock.v2("cg/pod/a:b/app", "max", 10, 0);
@@ -165,6 +175,18 @@ fn v1_knows_the_limit_of_a_hidden_ancestor() {
     let stat = "hierarchical_memory_limit 1000\ntotal_inactive_file 0\ntotal_active_file 0\n";
     mock.write("cg/memory/memory.stat", stat);
     assert!(mock.short());
+}
+
+#[test]
+fn v1_follows_a_change_of_a_hidden_limit() {
+    let mut mock = Mock::new("4:memory:/\n", V1_MOUNT);
+    mock.v1("cg/memory", V1_UNLIMITED, 990, 0);
+    assert!(!mock.short());
+    let stat = "hierarchical_memory_limit 1000\ntotal_inactive_file 0\ntotal_active_file 0\n";
+    mock.write("cg/memory/memory.stat", stat);
+    assert!((0..60).any(|_| mock.short()));
+    mock.write("cg/memory/memory.stat", stat.replace("1000", "2000"));
+    assert!(!mock.short());
 }
 
 #[test]
