@@ -19,7 +19,7 @@ pub use crate::pacer::{arm, arm_passively, object_dropped};
 /// It excludes the stopped phase of another thread's collect, [`exclusively`] and `fork()`. It costs
 /// less than [`proc_pin`](crate::proc_pin) because it never nests.
 ///
-/// In a process that has threads, pins take a fence until the pacer is first [armed](arm), or
+/// Pins take a fence until the pacer is first [armed](arm), or
 /// [`set_barrier`](crate::set_barrier) or [`stats`](crate::stats) is called.
 ///
 /// # Safety

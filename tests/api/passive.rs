@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use common::{Census, Tracked, isolated_with, wait_until};
-use ebbpool::runtime::{embed, set_auto_collect, stats};
+use ebbpool::runtime::set_auto_collect;
 use ebbpool::{NoConstructor, Policy, Pool};
 
 const VARIABLE: &str = "EBBPOOL_AUTO_COLLECT";
@@ -52,17 +52,22 @@ fn the_pacer_that_another_pool_starts_ages_them() {
 }
 
 #[test]
-fn they_take_no_fence_that_other_pools_do_without() {
-    isolated_with(&[(VARIABLE, "")], || {
-        let census = Census::default();
+fn they_take_fences_until_something_else_registers_for_membarrier() {
+    use ebbpool::runtime::{Barrier, embed, stats};
+
+    let census = Census::default();
+    let puts_are_fence_free = || {
         (0..2).for_each(|_| PASSIVE.put(census.make()));
-        let mut is_fence_free = false;
+        let mut ran = false;
         // SAFETY: the closure calls nothing.
-        unsafe { embed::try_pinned(|_| is_fence_free = true) };
-        // This call would have registered the process, so it comes last.
-        assert_eq!(
-            is_fence_free,
-            stats().barrier == ebbpool::runtime::Barrier::Membarrier
-        );
-    });
+        unsafe { embed::try_pinned(|_| ran = true) };
+        ran
+    };
+    for period in ["", "off"] {
+        isolated_with(&[(VARIABLE, period)], || {
+            assert!(!puts_are_fence_free());
+            let is_registered = stats().barrier == Barrier::Membarrier;
+            assert_eq!(puts_are_fence_free(), is_registered);
+        });
+    }
 }

@@ -187,10 +187,8 @@ pub fn arm() {
     }
 }
 
-/// As [`arm`], but it starts no thread unless the program has set a period or has called `arm`.
-///
-/// If no thread starts, the first call waits to register the process for `membarrier`. That takes
-/// milliseconds in a process that has other threads.
+/// As [`arm`], but unless the program has set a period or has called `arm`, it starts no thread and
+/// does not register the process for `membarrier`.
 #[inline]
 pub fn arm_passively() {
     if !is_armed() {
@@ -270,9 +268,13 @@ fn unpark() {
     if !is_armed() && !trim::is_owed() {
         return;
     }
-    if period::get().is_none() || !period::is_wanted() {
+    // The period comes first, as one in the environment makes the pacer wanted.
+    match (period::get(), period::is_wanted()) {
+        // Passive pools leave the process as it is.
+        (_, false) => return,
         // No thread will do this in the background.
-        return barrier::upgrade();
+        (None, true) => return barrier::upgrade(),
+        (Some(_), true) => {}
     }
     let mut control = control();
     match control.thread {

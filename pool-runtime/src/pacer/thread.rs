@@ -12,7 +12,7 @@ use super::{ThreadState, control, heap, is_armed, period, pressure, trim};
 use crate::base::clock::Instant;
 use crate::base::os::background::Thread;
 use crate::base::os::pressure::Gauge;
-use crate::base::os::{launcher, loader, starter, wakeup};
+use crate::base::os::{launcher, loader, membarrier, starter, wakeup};
 use crate::base::{settings, unwind};
 use crate::collect::{self, Cause, CollectError};
 use crate::world::barrier;
@@ -53,6 +53,9 @@ pub(super) fn start() {
     trim::SWITCH.is_on();
     let stack = settings::read_quietly("RUST_MIN_STACK", |bytes| bytes.parse().ok());
     control().least_stack = stack.ok().flatten().unwrap_or(0);
+    if membarrier::registers_at_once() {
+        barrier::upgrade();
+    }
     loader::stay_loaded();
     starter::watch_this_thread();
     if !launcher::run(|| drop(spawn())) {

@@ -1,6 +1,6 @@
 //! Chooses the process's barrier, and gives each thread its light and heavy side.
 //!
-//! Registering a process that has threads for `membarrier` takes milliseconds. So its first pin only
+//! Registering a process that has threads for `membarrier` takes milliseconds. So the first pin only
 //! [decides](decide) to use it, and fences serve until some thread that can wait calls [`upgrade`].
 
 use std::cell::Cell;
@@ -65,9 +65,9 @@ thread_local! {
 ///
 /// Choose [`Barrier::Fence`] in a program that will forbid `membarrier` with a seccomp filter.
 ///
-/// By default, a process that has threads begins on fences, and switches once the pacer's thread has
-/// registered it for `membarrier`, which takes milliseconds. Where no such thread is to start, the first
-/// put waits for that registration, and so does this call.
+/// By default, a process begins on fences, and switches once the pacer has registered it for
+/// `membarrier`. That takes milliseconds if it has threads. This call waits for the registration. So does
+/// the first put if the pacer is off, unless the pool is passive.
 ///
 /// # Errors
 ///
@@ -118,16 +118,13 @@ pub(super) fn decide() {
         if let Err(value) = setting {
             settings::report_unusable(VARIABLE, &value, "`auto` or `fence`");
         }
-        if wanted != Some(Mode::Fence) && membarrier::registers_at_once() {
-            upgrade();
-        }
     }
 }
 
 /// Registers for `membarrier` and switches to it, unless fences were chosen or the kernel refuses.
 ///
 /// The first call may take milliseconds, but waits for no other thread. Later ones are two loads.
-/// The pacer's thread calls it first. So must whoever arms the pacer when that thread will not run, or
+/// The pacer's thread calls it first. So must whoever wants the pacer when that thread will not run, or
 /// the process stays on fences.
 #[cold]
 pub(crate) fn upgrade() {

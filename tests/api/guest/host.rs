@@ -31,6 +31,7 @@ extern "C-unwind" fn main() -> i32 {
         "last_thread_exits_at_once" => last_thread_exits_at_once,
         "last_thread_exits_later" => last_thread_exits_later,
         "passive_in_a_sandbox" => passive_in_a_sandbox,
+        "passive_without_membarrier" => passive_without_membarrier,
         other => panic!("no scenario is named {other}"),
     };
     scenario();
@@ -155,6 +156,16 @@ fn last_thread_exits_later() {
     wait_until(|| POOL.stats().idle == 0);
     thread::sleep(Duration::from_millis(100));
     exit_thread()
+}
+
+/// With one thread, registering would take no time. A sandbox may still forbid it.
+fn passive_without_membarrier() {
+    seccomp::kill_on(libc::SYS_membarrier);
+    let pool = Pool::with_policy(|| 0, Policy::new().passive());
+    (0..1000).for_each(|_| drop([(); 10].map(|()| pool.lease())));
+    thread::scope(|scope| _ = scope.spawn(|| drop(pool.lease())));
+    runtime::collect();
+    pool.clear();
 }
 
 fn passive_in_a_sandbox() {

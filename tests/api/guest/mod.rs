@@ -195,6 +195,12 @@ fn passive_pools_start_no_thread_and_open_no_file() {
 }
 
 #[test]
+fn passive_pools_never_call_membarrier() {
+    assert_host_succeeds("passive_without_membarrier", "");
+    assert_host_succeeds("passive_without_membarrier", "off");
+}
+
+#[test]
 fn a_static_program_may_bring_its_own_malloc() {
     let Some(directory) = built() else { return };
     let package = directory.ancestors().nth(2).unwrap();

@@ -159,8 +159,9 @@ impl<T> Policy<T> {
     /// pool has started or that the program has set a period for. Nothing else frees them, so give the
     /// pool a limit too.
     ///
-    /// A pacer would register the process for the `membarrier` system call, which makes gets and puts fast.
-    /// Without one, the process's first put does that. If there are other threads, it takes milliseconds.
+    /// Nor does it register the process for Linux's `membarrier` call, which can take milliseconds. So gets
+    /// and puts take memory fences until something else registers: the pacer, `runtime::set_barrier` or
+    /// `runtime::stats`. A lease of the pool below then costs about 20 ns instead of 10.
     ///
     /// # Examples
     ///
