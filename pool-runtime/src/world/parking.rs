@@ -12,7 +12,6 @@ const NAPS: [Duration; 2] = [Duration::from_micros(20), Duration::from_millis(1)
 /// sleep does no wake come.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub(super) struct Parking {
     sleepers: Mutex<Sleepers>,
     opened: Condvar,
@@ -28,6 +27,20 @@ struct Sleepers {
 }
 
 impl Parking {
+    /// On macOS, a mutex or a condition variable allocates at its first use. An allocator that uses a
+    /// pool would then wait at the gate for its own thread, so each is used once here.
+    pub(super) fn new() -> Self {
+        let (sleepers, opened, stepped_back) = (Mutex::default(), Condvar::new(), Condvar::new());
+        drop(lock(&sleepers));
+        opened.notify_all();
+        stepped_back.notify_all();
+        Self {
+            sleepers,
+            opened,
+            stepped_back,
+        }
+    }
+
     /// Sleeps while `closed` holds. The thread has just stepped back from pinning `processor`.
     pub(super) fn sleep_while(&self, processor: Option<usize>, closed: impl Fn() -> bool) {
         let mut sleepers = lock(&self.sleepers);

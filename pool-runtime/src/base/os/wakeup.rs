@@ -64,10 +64,19 @@ mod imp {
 
     pub(crate) const WAKES_FROM_ALLOCATOR: bool = false;
 
-    static SLEEP: PerProcess<(Mutex<()>, Condvar)> = PerProcess::new();
+    fn sleep() -> &'static (Mutex<()>, Condvar) {
+        static SLEEP: PerProcess<(Mutex<()>, Condvar)> = PerProcess::new();
+        SLEEP.get_or_init(|| {
+            let notified = Condvar::new();
+            // On macOS its first use allocates. That must not be under the lock, as an allocator that
+            // uses a pool may notify.
+            notified.notify_all();
+            (Mutex::new(()), notified)
+        })
+    }
 
     pub(crate) fn wait(ticket: u32, timeout: Option<Duration>) {
-        let (lock, notified) = SLEEP.get_or_init(Default::default);
+        let (lock, notified) = sleep();
         let guard = lock.lock().unwrap_or_else(PoisonError::into_inner);
         if super::ticket() == ticket {
             match timeout {
@@ -78,7 +87,7 @@ mod imp {
     }
 
     pub(super) fn wake() {
-        let (lock, notified) = SLEEP.get_or_init(Default::default);
+        let (lock, notified) = sleep();
         // The sleeper is either before its look at the ticket, or waiting.
         drop(lock.lock());
         notified.notify_all();

@@ -93,7 +93,7 @@ impl World {
     }
 
     fn parking(&self) -> &Parking {
-        self.parking.get_or_init(Parking::default)
+        self.parking.get_or_init(Parking::new)
     }
 
     /// Starts a brief pin if `processor` has a permit that needs no fence, and returns its index.
