@@ -1,4 +1,6 @@
-//! Carries on past panics in user code, and never lets one abort the process.
+//! Carries on past panics in user code.
+//!
+//! If a policy's function panics and the object's destructor then panics too, the process may still abort.
 
 use std::any::Any;
 use std::panic::{self, AssertUnwindSafe};

@@ -68,7 +68,7 @@ impl Builder {
     /// Whether to bind each worker to one core. Off by default.
     ///
     /// Workers take the cores that the process may use in turn, and share them if they outnumber
-    /// them. A worker that the system refuses to bind runs unbound.
+    /// them. A worker that the system refuses to bind runs unbound. On macOS, that may be all of them.
     pub fn pin_to_cores(mut self, pin: bool) -> Self {
         self.pin_to_cores = pin;
         self

@@ -96,7 +96,8 @@ impl<T> Policy<T> {
 
     /// As [`max_idle`](Self::max_idle), but limits the sum of the objects' sizes.
     ///
-    /// `size` is called once, as an object comes back. An object counts for at least one byte.
+    /// `size` is called once, as an object comes back. An object counts for at least one byte. The pool's
+    /// own queues do not count, and each thread keeps its queue at its largest until two collects have passed.
     ///
     /// # Panics
     ///
