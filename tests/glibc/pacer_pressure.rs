@@ -5,23 +5,32 @@
 
 use crate::common;
 
-use common::{Census, isolated, wait_until};
+use common::{Census, isolated, isolated_with, on_threads, wait_until};
 use ebbpool::Pool;
 use ebbpool::runtime::{collect, set_auto_collect, stats};
 use std::ffi::{CStr, CString, c_char, c_int, c_uint};
 use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, mem, process, ptr, thread};
 
 /// The directory that stands for `/proc`.
 static MOCK_PROC: OnceLock<CString> = OnceLock::new();
 
+/// How often a `memory.stat` has been opened.
+static STAT_READS: AtomicUsize = AtomicUsize::new(0);
+/// How often `meminfo` has been opened, which each look for pressure does first.
+static LOOKS: AtomicUsize = AtomicUsize::new(0);
+
 /// Takes the place of the C library's function in this program, to open the mocks instead.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: c_uint) -> c_int {
     // SAFETY: the caller passes a C string.
     let path = unsafe { CStr::from_ptr(path) };
+    for (name, count) in [("/memory.stat", &STAT_READS), ("/meminfo", &LOOKS)] {
+        count.fetch_add(path.to_bytes().ends_with(name.as_bytes()).into(), Relaxed);
+    }
     let mock = match (MOCK_PROC.get(), path.to_bytes().strip_prefix(b"/proc")) {
         // The `malloc_trim` of `pacer_trim` reads this one.
         (_, Some(b"/self/status")) => None,
@@ -81,6 +90,34 @@ fn idle_objects_go_when_the_cgroup_fills() {
 }
 
 #[test]
+fn under_v1_with_no_limit_the_statistics_are_not_polled() {
+    // Below the root, one read shows whether an ancestor that the mount hides has a limit.
+    for (mount_shows, reads) in [("the root", 0), ("a subtree", 1)] {
+        isolated_with(&[("MOUNT_SHOWS", mount_shows)], || {
+            let cgroup = Cgroup::enter();
+            let mount = fs::read_to_string(cgroup.0.join("self/mountinfo")).unwrap();
+            let mount = mount.replace("cgroup2 none rw", "cgroup none rw,memory");
+            cgroup.write("self/mountinfo", &mount);
+            cgroup.write("self/cgroup", "4:memory:/pod/app\n");
+            fs::create_dir_all(cgroup.0.join("pod/app")).unwrap();
+            for level in ["", "pod/", "pod/app/"] {
+                let unlimited = "9223372036854771712\n";
+                cgroup.write(&format!("{level}memory.limit_in_bytes"), unlimited);
+                cgroup.write(&format!("{level}memory.usage_in_bytes"), "999\n");
+            }
+            if mount_shows == "the root" {
+                cgroup.write("release_agent", "");
+            }
+            STAT_READS.store(0, Relaxed);
+            let pool = Pool::new(|| 0);
+            pool.put(1);
+            wait_until(|| LOOKS.load(Relaxed) >= 3);
+            assert_eq!(STAT_READS.load(Relaxed), reads);
+        });
+    }
+}
+
+#[test]
 fn lasting_pressure_spares_a_working_set() {
     isolated(|| {
         let cgroup = Cgroup::enter();
@@ -95,6 +132,31 @@ fn lasting_pressure_spares_a_working_set() {
         assert!(start.elapsed() >= Duration::from_secs(1 + 1 + 2));
         assert_eq!((census.made(), census.dropped()), (10, 0));
     });
+}
+
+#[test]
+fn the_gap_keeps_doubling_though_the_pools_empty() {
+    // A pacer ends with the pools' last object if the thread that started it has ended.
+    for starter in ["stays", "ends"] {
+        isolated_with(&[("STARTER", starter)], || {
+            let cgroup = Cgroup::enter();
+            cgroup.write("memory.current", "999\n");
+            let pool = Pool::new(|| 0);
+            let start = Instant::now();
+            for expiries in 1..=2 {
+                match starter {
+                    "stays" => pool.put(1),
+                    _ => on_threads(1, |_| pool.put(1)),
+                }
+                wait_until(|| pool.stats().expiries == expiries);
+                // Lets the pacer see that the pools are empty.
+                thread::sleep(Duration::from_millis(200));
+            }
+            let collects = stats().pressure_cycles;
+            let due = [1, 2, 4, 8].map(|second| u64::from(start.elapsed().as_secs() >= second));
+            assert_eq!(collects, due.iter().sum());
+        });
+    }
 }
 
 #[test]
