@@ -246,6 +246,22 @@ fn two_busy_sizes_do_not_evict_each_other() {
 }
 
 #[test]
+fn a_full_pool_that_keeps_looking_for_room_lets_unused_buffers_expire() {
+    isolated(|| {
+        let pool = BufferPool::new(64 * MIB);
+        (0..2).for_each(|_| burst(&pool, 17, 4 * MIB));
+        pool.clear();
+        // These come back after the last miss of the large size, so they do not give way to it.
+        burst(&pool, 8, MIB);
+        for _ in 0..3 {
+            (0..30).for_each(|_| pool.put(Vec::with_capacity(4 * MIB)));
+            collect();
+        }
+        assert_eq!(percent_missed(&pool, || burst(&pool, 8, MIB)), 100.0);
+    });
+}
+
+#[test]
 fn another_threads_busy_buffer_does_not_shield_stale_ones() {
     isolated(|| {
         let (pool, crew) = (BufferPool::new(64 * MIB), Crew::new(2));

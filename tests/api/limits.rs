@@ -102,6 +102,12 @@ fn threads_that_only_get_or_only_put_strand_little_room() {
             .flat_map(|it| [(it, 1), (it, 8)])
         {
             let pool = ebbpool::Pool::with_policy(|| 0, Policy::new().max_idle(limit));
+            // What a thread did earlier does not decide for good.
+            for thread in (0..9).filter(|_| limit != 100) {
+                crew.on(thread, || {
+                    (0..3).for_each(|_| drop([pool.lease(), pool.lease()]))
+                });
+            }
             crew.on(0, || pool.prefill(limit));
             for _ in 0..40_000 / limit.max(100) {
                 let wave = crew.on(0, || Vec::from_iter((0..limit).map(|_| pool.get())));
@@ -116,6 +122,29 @@ fn threads_that_only_get_or_only_put_strand_little_room() {
             );
         }
     });
+}
+
+#[test]
+fn a_thread_that_stops_getting_gives_up_its_room() {
+    Stepped::watch_pins(true);
+    let pool = pool_core::Pool::<_, Stepped, _>::with_policy(|| 0, Policy::new().max_idle(1000));
+    let on = |id, step: &mut dyn FnMut()| (Stepped::switch_to(id), step()).1;
+    for id in 0..2 {
+        on(id, &mut || {
+            (0..300).for_each(|_| drop([(); 100].map(|()| pool.lease())))
+        });
+    }
+    let misses_in = |waves| {
+        let before = pool.stats().misses;
+        for _ in 0..waves {
+            let mut wave = Vec::new();
+            on(0, &mut || wave.resize_with(1000, || pool.get()));
+            on(1, &mut || wave.drain(..).for_each(|it| pool.put(it)));
+        }
+        pool.stats().misses - before
+    };
+    misses_in(10);
+    assert!(misses_in(10) < 200, "{:?}", pool.stats());
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::any::Any;
 use std::panic::{self, AssertUnwindSafe};
 use std::{mem, thread};
 
-type Payload = Box<dyn Any + Send>;
+pub(crate) type Payload = Box<dyn Any + Send>;
 
 /// The first panic of a series of steps that must all run.
 #[derive(Default)]
@@ -48,18 +48,9 @@ pub(crate) fn catch<R>(step: impl FnOnce() -> R) -> Result<R, Payload> {
     panic::catch_unwind(AssertUnwindSafe(step))
 }
 
-/// Drops `lost`, and then deals with a panic as [`guarded`] does.
-#[cold]
-#[inline(never)]
-pub(crate) fn resume_after<T>(payload: Payload, lost: T) {
-    let mut panics = Panics(Some(payload));
-    panics.contain(|| drop(lost));
-    panics.resume();
-}
-
 /// Resumes a panic, unless the thread is unwinding: a second panic out of a destructor would abort.
 #[cold]
-fn resume(payload: Payload) {
+pub(crate) fn resume(payload: Payload) {
     if !thread::panicking() {
         panic::resume_unwind(payload);
     }

@@ -2,8 +2,7 @@
 //!
 //! Each has an *inlined step*, which serves the processor's own shard and calls nothing, and a *cold step*,
 //! which does the whole job. The inlined steps are compiled into the user's code, with the shape as a
-//! constant. The cold steps are compiled once for each
-//! scheduler, and all else once.
+//! constant. The cold steps are compiled once for each scheduler, whatever the types.
 
 pub(crate) mod inlined;
 mod steps;

@@ -5,17 +5,16 @@
 //! for the next put.
 //!
 //! No other thread can take either kind back. So each shard may hold only up to its *allowance*,
-//! and all allowances add up to at most a quarter of the limit. A pool therefore refuses an object
-//! only if accepting it would make the pool more than three quarters full.
+//! and all allowances add up to at most a quarter of the limit. The other three quarters are there
+//! for any thread's puts.
 //!
 //! An inlined get does not check the cap. The cold steps see to it that the balance, the private
 //! slot and the objects in the window weigh at most the allowance together. The inlined steps only
 //! move weight between those three.
 //!
-//! A shard starts with no allowance. It can earn an eighth of the limit if it both gets and puts, and
-//! otherwise a 256th. So a pool that is little used, or whose limit is below eight objects, counts
-//! exactly. A pool with no limit needs none of this: its shards have an endless
-//! allowance, and their balances mean nothing.
+//! A shard starts with no allowance, and earns one by using the ledger. So a pool that is little used,
+//! or whose limit is below eight objects, counts exactly. A pool with no limit needs none of this: its
+//! shards have an endless allowance, and their balances mean nothing.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,6 +25,11 @@ use crate::base::sync::AtomicUsize;
 use crate::base::tuning::{MOST_ALLOWED_OBJECTS, TRIPS_PER_RAISE, TURNS_FOR_ALLOWANCE};
 use crate::queue::slot::Weight;
 
+/// One shard's allowance is at most the limit divided by this...
+const BOTH_WAYS_DIVISOR: usize = 8;
+/// ...or by this, if its owner only gets or only puts. Such a thread never uses the balance that it has left.
+const ONE_WAY_DIVISOR: usize = 256;
+
 /// A shard's balance and allowance. Only its owner writes them.
 #[repr(C)]
 pub(crate) struct Account {
@@ -34,15 +38,17 @@ pub(crate) struct Account {
     allowance: Cell<Weight>,
     /// The times that the owner has had to go to the ledger since it last tried for a raise.
     trips: Cell<u32>,
-    /// The changes of direction among all its trips, up to [`TURNS_FOR_ALLOWANCE`]. It is even while
-    /// the next one would be to borrow.
+    last_trip: Cell<Trip>,
+    /// The times that a trip has differed from the one before. A long run of one kind starts it again.
     turns: Cell<u8>,
-    /// Whether it had all those turns when it last tried for a raise.
-    has_earned: Cell<bool>,
+    /// Whether it had enough turns when it last tried for a raise.
+    goes_both_ways: Cell<bool>,
+    /// About how much credit has moved since the last turn.
+    run: Cell<Weight>,
 }
 
 /// Why an owner goes to the ledger.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Trip {
     Borrow,
     Repay,
@@ -56,7 +62,9 @@ impl Account {
             allowance: Cell::new(allowance),
             trips: Cell::new(0),
             turns: Cell::new(0),
-            has_earned: Cell::new(false),
+            last_trip: Cell::new(Trip::Repay),
+            goes_both_ways: Cell::new(false),
+            run: Cell::new(0),
         }
     }
 
@@ -125,9 +133,21 @@ impl Account {
     /// allowance.
     #[inline]
     pub(crate) fn count_trip(&self, ledger: &Ledger, weight: Weight, trip: Trip) {
-        let turns = self.turns.get();
-        if turns % 2 == trip as u8 {
-            self.turns.set(TURNS_FOR_ALLOWANCE.min(turns + 1));
+        if !ledger.is_limited() {
+            return;
+        }
+        if self.last_trip.replace(trip) != trip {
+            self.turns.set(self.turns.get().saturating_add(1));
+            self.run.set(0);
+        }
+        self.run.set(
+            self.run
+                .get()
+                .saturating_add(weight.max(self.allowance() / 2)),
+        );
+        // No burst of gets or of puts is that long, so the owner now does only one of the two.
+        if self.run.get() / 2 > ledger.total() {
+            self.start_over(ledger);
         }
         self.trips.set(self.trips.get() + 1);
         if self.trips.get() == TRIPS_PER_RAISE {
@@ -136,19 +156,34 @@ impl Account {
         }
     }
 
-    /// Whether the shard has earned an allowance for this weight, and has not got one.
+    #[cold]
+    fn start_over(&self, ledger: &Ledger) {
+        self.turns.set(0);
+        self.run.set(0);
+        self.goes_both_ways.set(false);
+        let kept = self.allowance().min(ledger.total() / ONE_WAY_DIVISOR);
+        ledger.end_grant(self.allowance.replace(kept) - kept);
+    }
+
+    /// Whether the owner both gets and puts, but its allowance is below `weight`.
     #[inline]
     pub(crate) fn is_denied(&self, weight: Weight) -> bool {
-        self.allowance() < weight && self.has_earned.get()
+        self.allowance() < weight && self.goes_both_ways.get()
     }
 
     #[cold]
     fn raise(&self, ledger: &Ledger, weight: Weight) {
-        self.has_earned.set(self.turns.get() == TURNS_FOR_ALLOWANCE);
-        // A thread that only gets, or only puts, leaves its balance unused for as long as it rests.
-        let divisor = if self.has_earned.get() { 8 } else { 256 };
-        let (allowance, limit) = (self.allowance(), ledger.limit.credit().unwrap_or(0));
-        let most = (limit / divisor).min(weight.saturating_mul(MOST_ALLOWED_OBJECTS));
+        // Each raise beyond the one-way share takes at least one new turn.
+        let turns = self.turns.get();
+        self.turns.set(turns.min(TURNS_FOR_ALLOWANCE - 1));
+        self.goes_both_ways.set(turns >= TURNS_FOR_ALLOWANCE);
+        let divisor = if self.goes_both_ways.get() {
+            BOTH_WAYS_DIVISOR
+        } else {
+            ONE_WAY_DIVISOR
+        };
+        let allowance = self.allowance();
+        let most = (ledger.total() / divisor).min(weight.saturating_mul(MOST_ALLOWED_OBJECTS));
         if weight <= most && allowance < most {
             let raised = (2 * allowance).clamp(weight, most);
             if ledger.grant(raised - allowance) {

@@ -26,6 +26,12 @@ impl Ledger {
         }
     }
 
+    /// All the credit that there is, in a pool with a limit.
+    #[inline]
+    pub(crate) fn total(&self) -> Weight {
+        self.limit.credit().unwrap_or(0)
+    }
+
     #[inline]
     pub(crate) fn is_limited(&self) -> bool {
         self.limit.credit().is_some()

@@ -109,6 +109,7 @@ impl Shape {
                 }
             )*};
         }
+        const { assert!(SMALL == 8 * size_of::<Word>()) };
         copy_words!(0 1 2 3 4 5 6 7);
     }
 }

@@ -85,7 +85,8 @@ impl Shard {
             .or_else(|| self.shelf()?.claim())
     }
 
-    /// As [`claim_as_thief`](Self::claim_as_thief), for one object and with no handshake.
+    /// As [`claim_as_thief`](Self::claim_as_thief), for one object and with no handshake. Its order must
+    /// be that of [`full_slots`](Self::full_slots).
     ///
     /// # Safety
     ///

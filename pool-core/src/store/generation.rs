@@ -147,7 +147,8 @@ impl Generation {
         self.shards().map(Shard::len).sum::<usize>() + self.guests.len()
     }
 
-    /// Each slot that holds an object.
+    /// Each slot that holds an object. The soundness of a reserve rests on this order being that of
+    /// [`claim_first`](Self::claim_first).
     pub(super) fn full_slots(&self) -> impl Iterator<Item = Slot<'_>> {
         (self.shards().flat_map(Shard::full_slots)).chain(self.guests.full_slots())
     }
@@ -184,8 +185,8 @@ impl Generation {
         claim?.next()
     }
 
-    /// Claims the object in the first of the [`full_slots`](Self::full_slots), if there are no private
-    /// slots.
+    /// Claims the object in the first of the [`full_slots`](Self::full_slots). It passes over private
+    /// slots, which a pool with a minimum does not have.
     ///
     /// # Safety
     ///

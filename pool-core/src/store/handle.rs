@@ -87,7 +87,7 @@ impl Handle {
         self.get().expect("one thread has set it")
     }
 
-    /// Takes every object that a get could find.
+    /// Takes every object that a get could find, but for a minimum that its collector has yet to move.
     ///
     /// # Safety
     ///

@@ -95,7 +95,8 @@ impl Reserve {
         let weight = unsafe { generation().claim_first() }.map(|claim| claim.take_into(out));
         if weight.is_none() {
             // The generation is empty, so close it. Each get changes the gate, and a steady stream
-            // of misses would otherwise make the collector's exchange fail for ever.
+            // of misses would otherwise make the collector's exchange fail for ever. Hits end by
+            // themselves, as nothing refills the generation.
             self.gate.fetch_and(!OPEN, Relaxed);
         }
         (self.gate).fetch_add(ONE_GET - ONE_INSIDE, Release); // Pairs with the acquires in `keep`.
@@ -125,7 +126,7 @@ impl Reserve {
                 originals.get_or_insert_with(|| unsafe { self.copy(generation, shape) });
             // SAFETY: nobody else uses them until the gate is `KEPT`.
             let copies = self.copies.with(|copies| unsafe { (*copies).as_deref() });
-            let copies = &copies.expect("they were stored just now").chain;
+            let copies = &copies.expect("the first round has stored them").chain;
             while originals
                 .front()
                 .is_some_and(|slot| slot.weight().is_none())

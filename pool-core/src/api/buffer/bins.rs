@@ -87,6 +87,9 @@ pub(super) struct Bins {
     clock: AtomicU64,
     /// The stop at which the next search for room begins.
     hand: AtomicUsize,
+    /// For each stop, when the last buffer that was looked at there and kept had come back. Only a later
+    /// regret looks there again. To put a buffer back restarts its expiry, so that must not recur.
+    kept: [AtomicU64; STOPS],
 }
 
 impl Bins {
@@ -112,6 +115,7 @@ impl Bins {
             }; BINS],
             clock: AtomicU64::new(0),
             hand: AtomicUsize::new(0),
+            kept: [const { AtomicU64::new(0) }; STOPS],
         }
     }
 
@@ -231,7 +235,7 @@ impl Bins {
         }
         for stop in (hand..hand + STOPS)
             .map(|stop| stop % STOPS)
-            .filter(|stop| stop / 2 != bin)
+            .filter(|&stop| stop / 2 != bin && self.kept[stop].load(Relaxed) < regretted)
         {
             let (other, whose) = (stop / 2, [Whose::Others, Whose::Own][stop % 2]);
             let fill =
@@ -241,6 +245,9 @@ impl Bins {
                 continue;
             };
             let gives_way = since < regretted;
+            if !gives_way {
+                self.kept[stop].store(since, Relaxed);
+            }
             self.hand.store(stop + usize::from(!gives_way), Relaxed);
             if gives_way || self.try_put(other, block, since, Reach::Everyone).is_err() {
                 self.count(Event::Refusal);

@@ -51,7 +51,7 @@ impl Block {
         self.layout.align()
     }
 
-    /// If it is to be `zeroed`, it is replaced, as [`allocate`](Self::allocate) then touches no page. Returns
+    /// Changes its size. If it is to be `zeroed`, a new block replaces it, as that touches no page. Returns
     /// `false`, and changes nothing, if `bytes` is zero or more than can be had.
     pub(super) fn resize(&mut self, bytes: usize, zeroed: bool) -> bool {
         if zeroed {

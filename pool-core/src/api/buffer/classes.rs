@@ -118,7 +118,7 @@ impl Classes {
             return self.miss(class, new_size(), zeroed);
         };
         if !block.resize(new_size(), zeroed) {
-            // That is an error even for a grown buffer, as to lend it would break the bound on the surplus.
+            // Even a grown buffer that cannot be shrunk is not lent, as that would break the bound on the surplus.
             self.bins.put(bin, block);
             return None;
         }

@@ -88,8 +88,8 @@ macro_rules! lease_traits {
             fn drop(&mut self) {
                 // SAFETY: the lease is going, so the value is never used again.
                 let value = unsafe { Moving::new(&mut self.value) };
-                if let Some(value) = self.pool.inner.end_lease(value) {
-                    self.pool.inner.cache_in_place(value, 1);
+                if let Some(reset) = self.pool.inner.end_lease(value) {
+                    self.pool.inner.cache_reset(reset);
                 }
             }
         }

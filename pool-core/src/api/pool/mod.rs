@@ -371,7 +371,8 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     ///
     /// A pool may drop objects at any time. So for accumulators, none of which may be lost, it needs
     /// [`min_idle(usize::MAX)`](Policy::min_idle), no limit or filter, and pooling on: with
-    /// `EBBPOOL_POOLING=off`, each is dropped as it comes back.
+    /// `EBBPOOL_POOLING=off`, each is dropped as it comes back. A smaller minimum will not do, as a drain
+    /// leaves the objects that a collect is just working on to be dropped.
     ///
     /// # Panics
     ///

@@ -86,7 +86,7 @@ impl<T> Policy<T> {
     ///
     /// The limit is never exceeded: an expired object counts until it has been dropped. Busy threads each
     /// keep some room for their next puts, so the pool may refuse an object that would make it over three
-    /// quarters full, or sooner if dozens of threads hold leases. A limit below eight is exact.
+    /// quarters full, or sooner if over 16 threads use it. A limit below eight is exact.
     ///
     /// # Panics
     ///

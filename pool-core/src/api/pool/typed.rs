@@ -11,13 +11,16 @@ use crate::base::counts::Event;
 use crate::base::dyn_scheduler::{DynScheduler, exclusively};
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::sync::rarely;
-use crate::base::unwind;
+use crate::base::unwind::{self, Payload};
 use crate::cache::{Reach, inlined};
 use crate::limit::{Limit, weight_of};
 use crate::queue::object::Place;
 use crate::queue::shape::Shape;
 use crate::queue::slot::{Claim, Weight};
 use crate::store::common::Settings;
+
+/// How a reset ended.
+type Caught = Result<(), Payload>;
 
 /// What a put has to do. Each kind has the shortest code that does it.
 #[repr(u8)]
@@ -100,31 +103,47 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         let value = value.spill(&mut place);
         let weight = match self.kind {
             PolicyKind::Limited(None) => 1,
-            // To catch a panic would take too much code here, and only matters during another.
+            // To catch a panic would take too much code here, and only matters during another panic.
             PolicyKind::Limited(Some(size)) if !thread::panicking() => weight_of(size(&value)),
             _ => return self.put_by_call(value),
         };
         self.cache_in_place(value, weight);
     }
 
-    /// The first half of a lease's drop. It returns an object that has only been reset, for
-    /// [`cache_in_place`](Self::cache_in_place). It deals with any other.
+    /// The first half of a lease's drop. If the policy is a reset, it runs that, and returns the object
+    /// for [`cache_reset`](Self::cache_reset). Otherwise it does the whole put.
     ///
     /// The drop reads the pool's address anew for the second half, which spares it two registers.
     #[inline(always)]
-    pub(super) fn end_lease<'v>(&self, mut value: Moving<'v, T>) -> Option<Moving<'v, T>> {
+    pub(super) fn end_lease<'v>(
+        &self,
+        mut value: Moving<'v, T>,
+    ) -> Option<(Caught, Moving<'v, T>)> {
         // A larger lease lies in memory anyway, and usually has a reset.
         let is_in_registers = const { size_of::<T>() <= size_of::<[usize; 2]>() };
         match self.kind {
             PolicyKind::Plain if is_in_registers => self.cache_plain(value),
             _ if is_in_registers => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
-            PolicyKind::Reset(reset) => match unwind::catch(|| reset(&mut value)) {
-                Ok(()) => return Some(value),
-                Err(panic) => unwind::resume_after(panic, value),
-            },
+            PolicyKind::Reset(reset) => return Some((unwind::catch(|| reset(&mut value)), value)),
             _ => self.put_by_call(value),
         }
         None
+    }
+
+    #[inline(always)]
+    pub(super) fn cache_reset(&self, (reset, value): (Caught, Moving<'_, T>)) {
+        match reset {
+            Ok(()) => self.cache_in_place(value, 1),
+            Err(panic) => self.refuse_after(panic, value),
+        }
+    }
+
+    /// It refuses the object only if the panic cannot be resumed.
+    #[cold]
+    #[inline(never)]
+    fn refuse_after(&self, panic: Payload, value: Moving<'_, T>) {
+        unwind::resume(panic);
+        self.refuse(value);
     }
 
     /// Serves any kind of policy.
@@ -168,7 +187,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
 
     /// Both steps of any put, for an object that lies in memory.
     #[inline(always)]
-    pub(super) fn cache_in_place(&self, value: Moving<'_, T>, weight: Weight) {
+    fn cache_in_place(&self, value: Moving<'_, T>, weight: Weight) {
         if let Some(value) = self.try_cache(value, weight, true) {
             self.put_cold(value, weight, Reach::Owner);
         }

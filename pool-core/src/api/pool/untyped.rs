@@ -12,7 +12,7 @@ use crate::queue::slot::{Claim, Weight};
 use crate::store::common::{Common, Settings};
 use crate::store::handle::Handle;
 
-/// Allowances get a quarter of the limit, so a pool refuses nothing while it is under three quarters full.
+/// Allowances get a quarter of the limit, as `Policy::max_idle` tells users.
 const ALLOWANCE_DIVISOR: usize = 4;
 
 pub(super) struct UntypedPool {
