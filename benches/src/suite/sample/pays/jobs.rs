@@ -16,8 +16,8 @@ use super::{Job, Row, sample};
 #[rustfmt::skip]
 pub const ROWS: [Row; 8] = [
     row::<RegexCache>       ("regex cache",                     "search one log line"),
-    row::<ReadBuffer<false>>("zeroed 64 KiB buffer",            "read 1 KiB from memory"),
-    row::<ReadBuffer<true>> ("zeroed 64 KiB buffer",            "read a cached 1 KiB file"),
+    row::<ReadBuffer<false>>("64 KiB buffer, `Pool::lease`",    "read 1 KiB from memory"),
+    row::<ReadBuffer<true>> ("64 KiB buffer, `Pool::lease`",    "read a cached 1 KiB file"),
     row::<Zstd<false>>      ("zstd context, own dictionary",    "compress 1 KiB of JSON"),
     row::<Zstd<true>>       ("zstd context, shared dictionary", "compress 1 KiB of JSON"),
     row::<WordCounts>       ("`HashMap`",                       "count 100 words"),
