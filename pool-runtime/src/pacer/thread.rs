@@ -12,7 +12,7 @@ use super::{ThreadState, control, heap, is_armed, period, pressure, trim};
 use crate::base::clock::Instant;
 use crate::base::os::background::Thread;
 use crate::base::os::pressure::Gauge;
-use crate::base::os::{launcher, loader, starter, wakeup};
+use crate::base::os::{launcher, loader, membarrier, starter, wakeup};
 use crate::base::{settings, unwind};
 use crate::collect::{self, Cause, CollectError};
 use crate::world::barrier;
@@ -53,6 +53,9 @@ pub(super) fn start() {
     trim::SWITCH.is_on();
     let stack = settings::read_quietly("RUST_MIN_STACK", |bytes| bytes.parse().ok());
     control().least_stack = stack.ok().flatten().unwrap_or(0);
+    if membarrier::registers_at_once() {
+        barrier::upgrade();
+    }
     loader::stay_loaded();
     starter::watch_this_thread();
     if !launcher::run(|| drop(spawn())) {
@@ -163,10 +166,12 @@ struct Pacer {
 impl Pacer {
     fn step(&mut self, period: Duration, armed_at: Instant, ticket: u32) {
         let looks = self.gauge.is_some() && pressure::SWITCH.is_on();
+        let look_gap = pressure::streak().gap(armed_at);
         let facts = Facts {
             period,
             age: armed_at.max(self.tried_at).elapsed(),
             since_look: looks.then(|| self.looked_at.elapsed()),
+            look_gap,
             heap_has_outgrown: heap::has_outgrown(),
             trim_in: trim::is_owed().then(trim::due_in),
         };
@@ -174,7 +179,6 @@ impl Pacer {
             Step::Collect(cause) => self.collect(cause),
             Step::LookForPressure => {
                 let found = self.gauge.as_mut().is_some_and(pressure::look);
-                self.schedule.looked(found);
                 self.looked_at = Instant::now();
                 if found {
                     self.collect(Cause::Pressure);
@@ -186,6 +190,9 @@ impl Pacer {
                 wakeup::wait(ticket, Some(time.min(HEAP_GAP)));
             }
             Step::Sleep(time) => wakeup::wait(ticket, Some(time)),
+        }
+        if let (false, Some(gauge)) = (is_armed(), &mut self.gauge) {
+            pressure::pools_emptied(gauge);
         }
     }
 
