@@ -35,8 +35,8 @@
 //! | find out whether a pool hides a bug | [`set_pooling`], or `EBBPOOL_POOLING=off` |
 //! | choose when memory goes back, or run tasks | [`runtime`] |
 //!
-//! The manual is the package's `docs` folder. Begin with `recipes.md`: axum, sockets, compressors,
-//! arenas, libraries and tests. `process.md` lists all that the crate does to a process.
+//! The manual is the package's `docs` folder. Begin with `recipes.md`: sockets, codecs, rayon, axum,
+//! libraries and tests. `process.md` lists all that the crate does to a process.
 //!
 //! # Features
 //!

@@ -9,3 +9,5 @@ mod buffer_memory;
 mod footprint;
 mod many_threads;
 mod minimum;
+mod other_needs;
+mod recipes;

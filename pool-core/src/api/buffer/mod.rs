@@ -141,6 +141,9 @@ impl<S: Scheduler> BufferPool<S> {
     /// As [`lease`](Self::lease), but the buffer holds `len` zeros, ready to be read into. As with
     /// `vec![0; len]`, a new buffer takes memory only as its pages are written.
     ///
+    /// A cached buffer is zeroed again, so this saves only the allocation. To save the zeroing too, keep
+    /// full-length buffers in a plain [`Pool`](crate::Pool) with no reset.
+    ///
     /// # Errors
     ///
     /// If that much cannot be allocated.
