@@ -28,6 +28,10 @@ impl Thread {
     /// Runs `body` with asynchronous signals blocked, on a stack as large as the main thread's if there is
     /// room, and of at least `asked` bytes. Once this has returned, the thread has the ordinary policy and the process's cores: `body`
     /// must wait for that.
+    ///
+    /// The main thread's stack is its `RLIMIT_STACK`, kept between 2 MiB and 1 GiB (64 MiB on 32 bits). It
+    /// counts as 64 MiB if that is unlimited, and as 8 MiB where there is none, as on Windows. If the
+    /// thread cannot start, this tries a sixteenth of the size, and so on down to 2 MiB.
     pub(crate) fn spawn(name: &str, asked: usize, body: fn()) -> io::Result<Self> {
         /// For the frames below a destructor, and the thread-locals that glibc puts on the stack.
         const MARGIN: usize = MIB / 4;
