@@ -9,7 +9,7 @@
 //! | count collects and time their pauses | [`stats()`] |
 #![cfg_attr(
     feature = "executor",
-    doc = "| run tasks, with the `executor` feature | [`spawn`], [`block_on`], [`Runtime`] |"
+    doc = "| run tasks, with the `executor` feature | [`spawn`], [`block_on`], [`Runtime`], [`Handle`] |"
 )]
 //! | run in a sandbox that forbids `membarrier` | [`set_barrier`] |
 //! | build a per-processor structure of your own | [`proc_pin`], [`register_cleanup`], [`embed`] |

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::mpsc;
 
-use ebbpool::runtime::{self, RuntimeError, block_on, spawn, yield_now};
+use ebbpool::runtime::{self, Handle, RuntimeError, block_on, spawn, yield_now};
 
 use crate::common::forking::{assert_succeeds, fork, in_child};
 use crate::common::{isolated, isolated_with, panic_message, wait_until};
@@ -69,6 +69,28 @@ fn an_inherited_runtime_fails_clearly_and_a_new_one_works() {
         });
         waker.wake();
         receive(&polls);
+    });
+}
+
+#[test]
+fn an_inherited_handle_fails_clearly_and_is_not_current() {
+    isolated(|| {
+        start_default_workers(1);
+        let runtime = with_workers(1);
+        on_each_worker(&runtime, 1, || ());
+        let mut handles = vec![runtime.handle(), Handle::current()];
+        runtime.block_on(async {
+            in_child(|| {
+                for handle in handles.drain(..) {
+                    assert!(panic_message(|| handle.spawn(async {})).contains("fork()"));
+                }
+                assert!(Handle::try_current().is_none());
+                assert_eq!(block_on(Handle::current().spawn(async { 3 })), 3);
+            });
+        });
+        for handle in handles {
+            assert_eq!(block_on(handle.spawn(async { 4 })), 4);
+        }
     });
 }
 

@@ -9,6 +9,7 @@ mod common;
 mod affinity;
 #[cfg(target_os = "linux")]
 mod fork;
+mod handle;
 mod http;
 mod large;
 mod memory;

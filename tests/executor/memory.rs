@@ -57,6 +57,26 @@ fn memory_is_linear_in_workers() {
     });
 }
 
+#[test]
+fn a_handle_keeps_little_of_a_dropped_runtime_and_late_spawns_add_nothing() {
+    isolated(|| {
+        let runtime = with_workers(4);
+        let handle = runtime.handle();
+        for _ in 0..10_000 {
+            handle.spawn(pending::<()>());
+        }
+        drop(runtime);
+        let with_handle = Counting::live_bytes();
+        for _ in 0..10_000 {
+            handle.spawn(pending::<()>());
+        }
+        assert!(Counting::live_bytes() < with_handle + (4 << 10));
+        drop(handle);
+        let kept = with_handle - Counting::live_bytes();
+        assert!((1..80 << 10).contains(&kept), "{kept} bytes");
+    });
+}
+
 const BURST: usize = 500_000;
 
 /// Waits until the heap is less than 1 MiB above `before`: a worker may still be freeing a task.

@@ -15,7 +15,8 @@ use crate::world::held;
 thread_local! {
     /// Set while this thread is a worker.
     static WORKER: Cell<*const Worker> = const { Cell::new(ptr::null()) };
-    /// Where a free `spawn` goes: set on a worker, and inside `Runtime::block_on`.
+    /// Where a free `spawn` goes: set on a worker, inside `Runtime::block_on`, and while a spawn
+    /// cancels its own task.
     static SCHEDULER: Cell<*const Arc<Scheduler>> = const { Cell::new(ptr::null()) };
 }
 

@@ -25,7 +25,8 @@ static CHOSEN: AtomicUsize = AtomicUsize::new(0);
 /// task run on.
 ///
 /// Inside a task or [`Runtime::block_on`], the new task joins that runtime. Elsewhere it goes to
-/// the default runtime, which starts now if it has not yet.
+/// the default runtime, which starts now if it has not yet. To spawn on your own runtime from
+/// another thread, use a [`Handle`](super::Handle).
 ///
 /// # Panics
 ///
@@ -52,7 +53,7 @@ where
 }
 
 /// Shows `body` the scheduler that a free `spawn` uses.
-fn with_current<R>(body: impl FnOnce(&Arc<Scheduler>) -> R) -> R {
+pub(super) fn with_current<R>(body: impl FnOnce(&Arc<Scheduler>) -> R) -> R {
     if !HAS_THREADS {
         panic!("{}", RuntimeError::no_threads());
     }

@@ -12,6 +12,7 @@
 //! | `idle` | putting workers to sleep and waking them |
 //! | `registry` | the wakers of waiting tasks, for an abort or a shutdown |
 //! | `threads` | starting and retiring threads |
+//! | `spawners` | keeping the workers while a `Handle` spawns |
 //! | `scheduler` | all that one runtime shares, and each task's link to it |
 //! | `abort` | `AbortHandle` |
 //! | `worker` | the loop that finds and polls tasks |
@@ -22,6 +23,7 @@
 //! | `runtime` | `Runtime` |
 //! | `builder` | a runtime's settings |
 //! | `global` | the default runtime |
+//! | `handle` | `Handle` |
 
 mod abort;
 mod block_on;
@@ -30,6 +32,7 @@ mod context;
 mod directory;
 mod error;
 mod global;
+mod handle;
 mod idle;
 mod join;
 mod queue;
@@ -37,6 +40,7 @@ mod registry;
 mod runtime;
 mod scheduler;
 mod slot;
+mod spawners;
 mod task;
 mod threads;
 mod worker;
@@ -47,6 +51,7 @@ pub use block_on::block_on;
 pub use builder::Builder;
 pub use error::{JoinError, RuntimeError};
 pub use global::{set_workers, spawn, workers};
+pub use handle::Handle;
 pub use join::JoinHandle;
 pub use runtime::Runtime;
 pub use yield_now::yield_now;

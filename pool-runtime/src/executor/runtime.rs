@@ -19,7 +19,8 @@ use super::{JoinHandle, RuntimeError, context, join};
 /// Dropping a runtime cancels every unfinished task, and waits until the workers have dropped the
 /// tasks' futures and exited. A poll in progress is not interrupted, so a task that blocks holds
 /// the drop up. In one of the runtime's own tasks, or in a cleanup hook, the drop returns at once
-/// and the workers wind down afterwards. Handles and wakers may outlive the runtime.
+/// and the workers wind down afterwards. A [`Handle`](super::Handle), a [`JoinHandle`] or a waker
+/// may outlive the runtime.
 ///
 /// ```
 /// let runtime = pool_runtime::Runtime::builder().workers(2).build()?;
@@ -56,7 +57,7 @@ impl Runtime {
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        self.assert_not_inherited();
+        self.scheduler.assert_not_inherited();
         if const { join::needs_box::<F>() } {
             JoinHandle::boxed(&self.scheduler, Box::new(future))
         } else {
@@ -72,7 +73,7 @@ impl Runtime {
     /// Where the free function does, and in the child of a `fork()` if the parent built the runtime.
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        self.assert_not_inherited();
+        self.scheduler.assert_not_inherited();
         // SAFETY: it stays in this local variable.
         let _entered = unsafe { context::enter(&self.scheduler) };
         // Moved after entering, so that its destructor runs in this runtime too.
@@ -105,12 +106,6 @@ impl Runtime {
         self.scheduler.idle.wake_all();
         resized
     }
-
-    #[inline]
-    #[track_caller]
-    fn assert_not_inherited(&self) {
-        assert!(!self.scheduler.is_inherited(), "{}", RuntimeError::Forked);
-    }
 }
 
 // A panic in a task or in `block_on` leaves the runtime fit for use.
@@ -119,8 +114,8 @@ impl RefUnwindSafe for Runtime {}
 
 impl Drop for Runtime {
     // The workers do the cancelling. After the close each poll ends its task, and they exit once the
-    // earlier polls are over and no task is queued or registered. An ended task ignores wakes, so
-    // nothing is queued after that.
+    // earlier polls and spawns are over and no task is queued or registered. An ended task ignores
+    // wakes, and a later spawn cancels its own task, so nothing is queued after that.
     fn drop(&mut self) {
         let scheduler = &self.scheduler;
         if scheduler.is_inherited() {
@@ -129,6 +124,7 @@ impl Drop for Runtime {
             return;
         }
         let threads = scheduler.threads.close();
+        scheduler.spawners.close();
         scheduler.registry.wake_all();
         scheduler.idle.wake_all();
 

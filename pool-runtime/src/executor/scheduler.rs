@@ -7,10 +7,12 @@ use std::{mem, ptr};
 use crossbeam_deque::Injector;
 use crossbeam_utils::CachePadded;
 
+use super::RuntimeError;
 use super::directory::Directory;
 use super::idle::Idle;
 use super::queue::Tail;
 use super::registry::{Key, Registry};
+use super::spawners::Spawners;
 use super::threads::{ThreadSettings, Threads};
 use crate::base::os::fork;
 
@@ -45,6 +47,7 @@ pub(super) struct Scheduler {
     pub(super) queues: Arc<Directory<Tail<Control>>>,
     pub(super) idle: CachePadded<Idle>,
     pub(super) registry: Registry,
+    pub(super) spawners: CachePadded<Spawners>,
     pub(super) threads: Threads,
     /// The `fork::generation` of the process that runs the workers.
     generation: usize,
@@ -57,6 +60,7 @@ impl Scheduler {
             queues: Arc::new(Directory::new()),
             idle: CachePadded::default(),
             registry: Registry::default(),
+            spawners: CachePadded::default(),
             threads: Threads::new(settings),
             generation: fork::generation(),
         }
@@ -67,6 +71,12 @@ impl Scheduler {
     #[inline]
     pub(super) fn is_inherited(&self) -> bool {
         self.generation != fork::generation()
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(super) fn assert_not_inherited(&self) {
+        assert!(!self.is_inherited(), "{}", RuntimeError::Forked);
     }
 
     /// Puts a task on the global queue.

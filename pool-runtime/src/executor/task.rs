@@ -20,7 +20,10 @@ use crate::base::unwind;
 pub(super) type Task<T> = async_task::Task<Outcome<T>, Control>;
 
 /// Queues `future` as a new task of `scheduler`: on this thread if it is one of the workers, and
-/// else globally. The scheduler must not be inherited.
+/// else globally. If the runtime has been dropped, a thread that is not a worker cancels the task.
+///
+/// The scheduler must not be inherited. If the runtime could be dropped during the call, the caller
+/// is one of its workers or has called `Spawners::enter`.
 pub(super) fn spawn<F>(scheduler: &Arc<Scheduler>, future: F) -> Task<F::Output>
 where
     F: Future + Send + 'static,
@@ -41,9 +44,20 @@ where
     let (runnable, task) = unsafe { builder.spawn_unchecked(supervise, WithInfo(wake)) };
     context::with_worker(|worker| match worker {
         Some(worker) if worker.serves(scheduler) => worker.push_spawned(runnable),
+        _ if scheduler.threads.is_closed() => cancel_here(scheduler, runnable),
         _ => scheduler.inject(runnable),
     });
     task
+}
+
+/// Ends a new task of a dropped runtime, whose workers may be gone.
+#[cold]
+fn cancel_here(scheduler: &Arc<Scheduler>, runnable: Runnable) {
+    // As on a worker, what the future's destructor spawns is cancelled too.
+    // SAFETY: it stays in this local variable.
+    let _entered = unsafe { context::enter(scheduler) };
+    // `Supervised` sees the close, and drops the future without polling it.
+    runnable.run();
 }
 
 /// Queues a task that was woken. It captures nothing, which saves `async-task` a reference count.
@@ -117,7 +131,12 @@ impl<F: Future> Future for Supervised<'_, F> {
         if this.is_registered && !scheduler.is_inherited() {
             scheduler.registry.remove(control.key());
         }
-        context::with_worker(|worker| worker.map(Worker::task_ended));
+        // Under `cancel_here`, this thread may be a worker of another runtime.
+        context::with_worker(|worker| {
+            worker
+                .filter(|it| it.serves(scheduler))
+                .map(Worker::task_ended)
+        });
         Poll::Ready(Outcome(Some(result)))
     }
 }

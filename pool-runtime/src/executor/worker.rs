@@ -222,7 +222,8 @@ impl Worker {
     /// during an earlier poll, which may yet spawn a task and block until that one is cancelled.
     ///
     /// Of the last worker to acknowledge and the last to end a task, the registry's lock shows one
-    /// the other's deed. That worker leaves, and wakes the rest.
+    /// the other's deed. That worker leaves, and wakes the rest. If a `Handle` is still
+    /// spawning, that worker sleeps instead, until `spawners` wakes it.
     fn is_finished(&self) -> bool {
         let threads = &self.scheduler.threads;
         if !threads.is_closed() {
@@ -231,6 +232,8 @@ impl Worker {
         if !self.has_acknowledged_close.replace(true) {
             threads.acknowledge_close();
         }
-        threads.all_have_acknowledged() && self.scheduler.registry.is_empty()
+        threads.all_have_acknowledged()
+            && self.scheduler.registry.is_empty()
+            && self.scheduler.spawners.are_done()
     }
 }
