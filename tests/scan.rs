@@ -251,6 +251,95 @@ fn a_bad_pattern_gets_one_line() {
 }
 
 #[test]
+fn a_mistyped_class_is_refused_as_in_grep() {
+    let scratch = Scratch::with_input(b"a\n");
+    for (pattern, reason) in [
+        ("[[:digits:]]", "unknown class `[:digits:]`: the names are"),
+        ("[^[:digits:]]", "unknown class `[:digits:]`"),
+        ("[[:^digits:]]", "unknown class `[:^digits:]`"),
+        (
+            "a\n(b|[_[:alpha:][:DIGIT:]-]+)",
+            "unknown class `[:DIGIT:]`",
+        ),
+        ("[a-z&&[[:vowel:]]]", "unknown class `[:vowel:]`"),
+        ("[[: digit :]]", "unknown class"),
+        ("[[:é:]]", "unknown class"),
+        ("[[::]]", "unknown class"),
+        ("[[:digit]]", "a class name must end with `:]`"),
+        ("[[:digit;]]", "a class name must end with `:]`"),
+        ("[0-[:digit:]]", "a range cannot end in `[:digit:]`"),
+        ("[:digit:]", "`[:digit:]` is not a class: write one as"),
+        ("a([^:digit:])+", "`[^:digit:]` is not a class"),
+        ("[:^digit:]", "`[:^digit:]` is not a class"),
+        ("[:alpha::digits:]", "`[:alpha::digits:]` is not a class"),
+    ] {
+        let outcome = scratch.scan(&[pattern, "in"]);
+        outcome.assert_failure(&format!("scan: bad pattern: {reason}"));
+        assert_eq!(outcome.stdout, "");
+        let grep = scratch.grep(&[pattern, "in"], b"");
+        assert_eq!(grep.status, Some(2), "{pattern}");
+    }
+}
+
+#[test]
+fn brackets_that_grep_reads_another_way_are_refused() {
+    let scratch = Scratch::with_input(b"a\n");
+    for (pattern, reason) in [
+        ("[[.x.]]", "collating symbols such as `[.x.]`"),
+        ("[^a[.hyphen.]z]", "collating symbols such as `[.hyphen.]`"),
+        ("[[.a.]-z]", "collating symbols such as `[.a.]`"),
+        ("[[.-.]]", "collating symbols such as `[.-.]`"),
+        ("[[.].]]", "collating symbols such as `[.].]`"),
+        ("[0-[.9.]]", "a range cannot end in `[.9.]`"),
+        ("[[=x=]]", "equivalence classes such as `[=x=]`"),
+        ("[^[:digit:][===]]", "equivalence classes such as `[===]`"),
+        ("[[^:digit:]]", "`[^:digit:]` is not a class"),
+    ] {
+        scratch.scan(&[pattern, "in"]).assert_failure(reason);
+    }
+}
+
+#[test]
+fn patterns_that_only_resemble_those_mistakes_still_count() {
+    let input = b"a\nx\nZ\n7\n:\n.\n=\n,\n_\n[\n]\n \n[:digit:]\n{\"level\"\n";
+    let scratch = Scratch::with_input(input);
+    let in_both = r#"[[:digit:]] [^[:alpha:][:space:]_] [:[:digit:]:] [:] [::] [:::] [:a] [a:] [:a-z:]
+        [:digit:_] [.x.] [=x=] []:a:] [A-[] \[:digit:] \[[.x.]] \{"level" [{]"level""#;
+    for pattern in in_both.split_whitespace() {
+        scratch.assert_same_as_grep(&[pattern.as_bytes(), b"in"], b"");
+    }
+    // Each of the regex crate's own forms, beside the way to write it for grep.
+    for (pattern, for_grep) in [
+        ("[[:^digit:]]", "[^0-9]"),
+        ("[[:word:]]", "[[:alnum:]_]"),
+        ("[[:ascii:]]", "."),
+        ("[a[.,]]", "[a.,]"),
+        ("[[.][=][:]]", "[.=:]"),
+        ("[a-z&&[^x]]", "[a-wyz]"),
+        (r"[\:a:]", "[a:]"),
+        (r"[:\d:]", "[0-9:]"),
+        (r"[\[.x.]", "[.x[]"),
+        ("(?x) a # [:digit:]", "a"),
+    ] {
+        let outcome = scratch.scan(&["--count-only", pattern, "in"]);
+        assert_eq!(outcome, scratch.grep(&[for_grep, "in"], b""), "{pattern}");
+    }
+}
+
+#[test]
+fn only_a_stray_brace_is_told_to_take_a_backslash() {
+    let (scratch, advice) = (Scratch::with_input(b"a\n"), r"write `\{`");
+    for pattern in r#"{"level" ^{"level" a|{ ({) :{"a":1} a{ a{1 \b{ \b{a} \b{a:"#.split(' ') {
+        scratch.scan(&[pattern, "in"]).assert_failure(advice);
+    }
+    for pattern in ["*a{2}", "a{2,1}", "(?"] {
+        let outcome = scratch.scan(&[pattern, "in"]);
+        outcome.assert_failure("bad pattern");
+        assert!(!outcome.stderr.contains(advice), "{outcome:?}");
+    }
+}
+
+#[test]
 fn a_bad_file_gets_one_line_and_the_others_are_counted() {
     let scratch = Scratch::with_input(b"a\n");
     fs::create_dir(scratch.path("folder")).unwrap();
@@ -270,6 +359,7 @@ fn options_are_explained() {
     let help = scratch.scan(&["--help"]);
     assert_eq!(help.status, Some(0));
     assert!(help.stdout.starts_with("usage: scan"), "{help:?}");
+    assert!(help.stdout.contains("syntax and matches bytes"));
 }
 
 #[test]

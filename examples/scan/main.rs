@@ -1,4 +1,6 @@
-//! Counts the lines that match a pattern, as `grep -Ec` does, and shows what a pool saves.
+//! Counts the lines that match a pattern, and shows what a pool saves.
+//!
+//! The pattern has the regex crate's syntax, and matches bytes rather than UTF-8 characters.
 //!
 //! ```text
 //! cargo run --release --example scan -- [PATTERN [FILE]...]
@@ -6,6 +8,7 @@
 //!
 //! The pool is in `search.rs`, and the tasks are in `stream.rs`.
 
+mod classes;
 #[path = "../common/mod.rs"]
 mod common;
 mod compare;

@@ -11,18 +11,22 @@ pub fn usage() -> String {
     format!(
         r"usage: scan [--count-only] [--] [PATTERN [FILE]...]
 
-Counts the lines of each FILE that match PATTERN, as `LC_ALL=C grep -aEc` does.
+Counts the lines of each FILE that match PATTERN.
 Then it times the start of the input with and without pools, and reports on stderr.
 With no FILE, or for `-`, it reads stdin. With no PATTERN, it searches a generated log.
 
   --count-only   leave out the timing and the report
   --             end the options, so that PATTERN may start with `-`
 
-A character is one byte, and a line may have up to {} MiB.
-PATTERN has the regex crate's syntax. Unlike grep's, it has no back-references, escapes such
-as `\d` and `\t` have a meaning, `?` after a repetition makes it lazy, and `\`, `[`, `&&`,
-`--` and `~~` are special inside brackets.
+PATTERN has the regex crate's syntax and matches bytes: `.` is one byte, and classes are ASCII.
+Most patterns count as in `LC_ALL=C grep -aEc`. The main differences are:
+  - there are no back-references, `[[.x.]]` or `[[=x=]]`
+  - a literal `{{` is written `\{{`
+  - escapes such as `\d` and `\t` have a meaning
+  - `?` after a repetition makes it lazy
+  - `\`, `[`, `&&`, `--` and `~~` are special inside brackets
 
+A line may have up to {} MiB.
 The exit status is 0 if a line matched, 1 if none did, and 2 after an error.",
         LONGEST_LINE >> 20
     )

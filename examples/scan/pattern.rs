@@ -1,11 +1,17 @@
-//! Compiles a pattern that matches bytes, as grep's does in the C locale.
+//! Compiles a pattern in the regex crate's syntax, to match bytes.
 
 use regex_automata::meta::{BuildError, Regex};
 use regex_automata::util::syntax;
+use regex_syntax::ast::{self, ErrorKind};
+
+use super::classes;
 
 /// As in grep, each line of `pattern` is an alternative. An error is one line of text.
 pub fn compile(pattern: &[u8]) -> Result<Regex, String> {
     let alternatives: Vec<String> = pattern.split(|&byte| byte == b'\n').map(to_ascii).collect();
+    for alternative in &alternatives {
+        classes::check(alternative).map_err(|mistake| format!("bad pattern: {mistake}"))?;
+    }
     Regex::builder()
         .syntax(syntax::Config::new().unicode(false).utf8(false))
         .configure(Regex::config().utf8_empty(false))
@@ -30,9 +36,27 @@ fn to_ascii(pattern: &[u8]) -> String {
 
 fn explain(error: &BuildError) -> String {
     match (error.syntax_error(), error.size_limit()) {
+        (Some(regex_syntax::Error::Parse(error)), _) if is_about_a_brace(error) => {
+            format!(r"{}: to match a brace, write `\{{`", error.kind())
+        }
         (Some(regex_syntax::Error::Parse(error)), _) => error.kind().to_string(),
         (Some(regex_syntax::Error::Translate(error)), _) => error.kind().to_string(),
         (_, Some(limit)) => format!("it compiles to more than {} MiB", limit >> 20),
         _ => error.to_string(),
+    }
+}
+
+/// Whether the parser met a `{` that starts neither a count such as `a{2}` nor `\b{start}`.
+fn is_about_a_brace(error: &ast::Error) -> bool {
+    match error.kind() {
+        ErrorKind::RepetitionMissing => {
+            error.pattern()[error.span().start.offset..].starts_with('{')
+        }
+        ErrorKind::RepetitionCountDecimalEmpty
+        | ErrorKind::RepetitionCountUnclosed
+        | ErrorKind::SpecialWordBoundaryUnclosed
+        | ErrorKind::SpecialWordBoundaryUnrecognized
+        | ErrorKind::SpecialWordOrRepetitionUnexpectedEof => true,
+        _ => false,
     }
 }
