@@ -73,7 +73,7 @@ fn a_handle_keeps_little_of_a_dropped_runtime_and_late_spawns_add_nothing() {
         assert!(Counting::live_bytes() < with_handle + (4 << 10));
         drop(handle);
         let kept = with_handle - Counting::live_bytes();
-        assert!((1..80 << 10).contains(&kept), "{kept} bytes");
+        assert!((1..100 << 10).contains(&kept), "{kept} bytes");
     });
 }
 

@@ -28,7 +28,7 @@ use super::{JoinHandle, Runtime, context, global, join};
 /// ```
 ///
 /// A handle does not keep its runtime alive. After the drop, its handles keep no thread and no
-/// task, only the runtime's tables: about 40 KiB in all, plus up to a few KiB for each worker.
+/// task, only the runtime's tables: about 64 KiB in all, or somewhat more with many workers.
 #[derive(Clone)]
 pub struct Handle {
     scheduler: Arc<Scheduler>,

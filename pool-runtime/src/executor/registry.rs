@@ -65,6 +65,13 @@ impl Registry {
         }
     }
 
+    /// Frees the room that the shards keep for later tasks.
+    pub(super) fn shrink(&self) {
+        for shard in &self.shards {
+            lock(shard).shrink_to_fit();
+        }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.shards.iter().all(|shard| lock(shard).is_empty())
     }

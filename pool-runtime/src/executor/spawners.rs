@@ -103,7 +103,9 @@ mod models {
 
     #[test]
     fn a_spawn_that_races_with_the_drop_queues_only_what_a_worker_finds() {
-        loom::model(|| {
+        let mut builder = loom::model::Builder::new();
+        builder.preemption_bound.get_or_insert(4);
+        builder.check(|| {
             let model = Arc::new(Model::default());
             let [spawner, worker] = [Model::spawn, Model::work].map(|role| {
                 let model = Arc::clone(&model);

@@ -61,6 +61,8 @@ impl Worker {
         } else if self.scheduler.threads.is_closed() {
             // The others may be asleep, waiting for the tasks that this worker has ended.
             self.scheduler.idle.wake_all();
+            // A handle may keep the registry long after the runtime.
+            self.scheduler.registry.shrink();
         }
     }
 
