@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::io;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use ebbpool::{BufferLease, BufferPool, Policy, Pool};
 use futures_lite::{StreamExt, future};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
-use tokio_util::codec::{Decoder, FramedRead, LengthDelimitedCodec};
+use tokio_util::codec::{Decoder, Encoder, FramedRead, LengthDelimitedCodec};
 
 use super::sockets::connect;
 use super::{Cost, KIB, measured, tokio};
@@ -39,6 +39,16 @@ impl Decoder for Frames {
         frame.extend_from_slice(&input[4..4 + length]);
         input.advance(4 + length);
         Ok(Some(frame))
+    }
+}
+
+impl Encoder<&[u8]> for Frames {
+    type Error = io::Error;
+
+    fn encode(&mut self, frame: &[u8], output: &mut BytesMut) -> io::Result<()> {
+        output.put_u32(frame.len().try_into().map_err(io::Error::other)?);
+        output.put_slice(frame);
+        Ok(())
     }
 }
 
@@ -137,6 +147,21 @@ fn the_decoder_waits_for_a_whole_frame_and_refuses_a_huge_one() {
         }
         assert_eq!(frames, [&b"ebb"[..], b""]);
         assert!(Frames.decode(&mut BytesMut::from(&[0xff; 4][..])).is_err());
+    });
+}
+
+#[test]
+fn replies_that_are_sent_as_slices_allocate_nothing_and_read_back() {
+    measured(|| {
+        let (mut wire, mut codec) = (BytesMut::with_capacity(200), LengthDelimitedCodec::new());
+        let start = Cost::so_far();
+        for _ in 0..COUNTED {
+            let mut reply = FRAMES.lease(100).unwrap();
+            reply.extend_from_slice(&[7; 100]);
+            Frames.encode(&reply, &mut wire).unwrap();
+            assert_eq!(codec.decode(&mut wire).unwrap().unwrap(), reply[..]);
+        }
+        assert!(Cost::since(start).allocations < COUNTED / 10);
     });
 }
 

@@ -1,6 +1,6 @@
-//! Scratch space under rayon.
+//! Scratch space and accumulators under rayon.
 
-use ebbpool::Pool;
+use ebbpool::{Lease, Policy, Pool};
 use rayon::prelude::*;
 
 use super::{Cost, KIB, measured};
@@ -19,6 +19,21 @@ fn subtract_median(scratch: &mut Vec<u32>, row: &mut [u32]) {
 fn level(image: &mut [u32], width: usize) {
     let rows = image.par_chunks_mut(width);
     rows.for_each_init(|| SCRATCH.lease(), |it, row| subtract_median(it, row));
+}
+
+static HISTOGRAMS: Pool<Vec<u64>> =
+    Pool::with_policy(|| vec![0; 4096], Policy::new().reset(|it| it.fill(0)));
+
+fn histogram(image: &[u32]) -> Option<Lease<'static, Vec<u64>>> {
+    let count = |mut counts: Lease<'static, Vec<u64>>, &pixel: &u32| {
+        counts[pixel as usize % 4096] += 1;
+        counts
+    };
+    let parts = image.par_iter().fold(|| HISTOGRAMS.lease(), count);
+    parts.reduce_with(|mut sum, part| {
+        sum.iter_mut().zip(&*part).for_each(|(a, b)| *a += b);
+        sum
+    })
 }
 
 // What it replaces:
@@ -73,5 +88,20 @@ fn each_worker_makes_one_scratch_at_most() {
         // How rayon splits a job depends on timing, but it makes a batch for each thread at least.
         let batches = cost("a `Vec` for each batch", level_with_a_vec_for_each_batch);
         assert!(batches.bytes >= 100 * THREADS * 4 * WIDTH);
+    });
+}
+
+#[test]
+fn leased_accumulators_are_reused_and_need_no_pooling_to_be_right() {
+    fn count_and_clear(image: &mut [u32], _: usize) {
+        assert_eq!(histogram(image).unwrap()[7], image.len() as u64);
+        image.fill(0);
+    }
+    measured(|| {
+        let pooled = cost("leased histograms", count_and_clear);
+        ebbpool::set_pooling(false);
+        HISTOGRAMS.clear();
+        let anew = cost("a histogram for each batch", count_and_clear);
+        assert!(pooled.bytes < anew.bytes / 4);
     });
 }
