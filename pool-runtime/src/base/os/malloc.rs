@@ -23,15 +23,20 @@ mod imp {
     /// `malloc` hands out.
     pub(crate) fn serves_rust() -> bool {
         const SIZE: usize = 200;
+        /// glibc may serve `SIZE` with a block for this size, and then caches it as one when it is freed.
+        const NEXT_SIZE: usize = SIZE + 2 * size_of::<usize>();
 
-        let first = black_box(Box::new([0_u8; SIZE]));
-        let freed = first.as_ptr().addr();
-        drop(first);
         // SAFETY: the call takes a number.
-        let block = black_box(unsafe { libc::malloc(SIZE) });
-        let is_same = block.addr() == freed;
-        // SAFETY: it has just come from `malloc`.
-        unsafe { libc::free(block) };
+        let malloc = |size| black_box(unsafe { libc::malloc(size) });
+        let first = black_box(Box::new([0_u8; SIZE]));
+        let (freed, room) = (first.as_ptr().addr(), malloc(NEXT_SIZE)); // That cache may be full.
+        drop(first);
+        let blocks = [room, malloc(SIZE), malloc(NEXT_SIZE)];
+        let is_same = blocks.iter().any(|block| block.addr() == freed);
+        for block in blocks {
+            // SAFETY: it has just come from `malloc`.
+            unsafe { libc::free(block) };
+        }
         is_same
     }
 
@@ -71,6 +76,18 @@ mod imp {
         // SAFETY: the call only writes `time`, which stays zero if it fails.
         unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
         Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    }
+
+    #[test]
+    fn malloc_is_recognised_where_each_free_block_is_a_little_too_large() {
+        let mut pairs = Vec::from_iter((0..1000).map(|_| (Some(vec![1_u8; 216]), vec![1_u8; 216])));
+        pairs.iter_mut().for_each(|pair| pair.0 = None);
+        // SAFETY: the function takes nothing, and locks what it reads.
+        let is_glibc = unsafe { libc::mallinfo() }.uordblks != 0; // A sanitizer replaces it.
+        for pair in &mut pairs[..100] {
+            assert!(serves_rust() || !is_glibc);
+            pair.0 = Some(black_box(vec![1; 200]));
+        }
     }
 }
 
