@@ -4,10 +4,10 @@ use crate::base::counts::Event;
 use crate::base::pin::{Pin, Ticket};
 use crate::queue::object::{Object, Place};
 use crate::queue::slot::{Claim, Weight};
+use crate::shard::owner::Owner;
 use crate::store::Store;
 use crate::store::cold_step::{ColdStep, Lack};
 use crate::store::generation::Generation;
-use crate::store::own_shard::OwnShard;
 
 /// Who must be able to get the object that a put leaves.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +46,8 @@ impl ColdStep<'_> {
                 break 'found (Event::OwnHit, weight);
             }
             if let Some(primary) = primary.filter(|it| !it.has_nothing_for(pin)) {
-                if let Some(weight) = self.take_from_others(pin, primary, own.as_mut(), out)? {
+                let owner = own.as_mut().map(|own| own.reborrow());
+                if let Some(weight) = self.take_from_others(pin, primary, owner, out)? {
                     break 'found (Event::Steal, weight);
                 }
             }
@@ -73,10 +74,10 @@ impl ColdStep<'_> {
         &mut self,
         pin: Pin<'_>,
         primary: &Generation,
-        own: Option<&mut OwnShard<'_>>,
+        own: Option<Owner<'_>>,
         out: Place<'_>,
     ) -> Result<Option<Weight>, Lack> {
-        let Some(own) = own else {
+        let Some(mut own) = own else {
             return Ok(take_as_guest(self.store, pin, primary, out));
         };
         let steal = |most| primary.steal(pin, &self.store.common.ledger, most);

@@ -14,6 +14,7 @@ use std::ptr::NonNull;
 
 use super::shape::Shape;
 use super::slot::{Header, Slot};
+use crate::base::sync::rarely;
 
 const CACHE_LINE: usize = 64;
 
@@ -135,12 +136,12 @@ impl<'a> Iterator for Round<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Slot<'a>> {
-        let after = self.next.as_raw().wrapping_byte_add(self.stride);
-        let after = if after == self.end {
-            self.first.as_raw()
-        } else {
-            after
-        };
+        let mut after = self.next.as_raw().wrapping_byte_add(self.stride);
+        if after == self.end {
+            // As a branch, it does not make each step wait for the comparison before it.
+            rarely();
+            after = self.first.as_raw();
+        }
         // SAFETY: short of the end, it is a slot of the row.
         let after = unsafe { Slot::from_raw(after) };
         Some(mem::replace(&mut self.next, after))

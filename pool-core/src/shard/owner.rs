@@ -59,9 +59,23 @@ impl<'pin> Owner<'pin> {
         }
     }
 
+    /// An owner to pass to a function that is not inlined. A reference would keep this one in memory.
+    #[inline(always)]
+    pub(crate) fn reborrow(&mut self) -> Owner<'_> {
+        Owner { ..*self }
+    }
+
     /// Moves any object of the shard to `out`, and returns its weight. It counts no hit.
     #[inline(always)]
     pub(crate) fn get(&mut self, out: Place<'_>) -> Option<Weight> {
+        if self.shard.private().weight().is_none() && self.shard.looks_empty() {
+            return None;
+        }
+        self.reborrow().take_newest(out)
+    }
+
+    #[inline(never)]
+    fn take_newest(mut self, out: Place<'_>) -> Option<Weight> {
         let shard = self.shard;
         // SAFETY: only owners touch the private slot.
         if let Some(claim) = unsafe { shard.private().try_claim(1) } {
@@ -69,14 +83,11 @@ impl<'pin> Owner<'pin> {
         }
         // SAFETY: we are the owner.
         let shelved = shard.shelf().and_then(|shelf| unsafe { shelf.lend(out) });
-        if shelved.is_some() || shard.window.chain.looks_empty() {
-            return shelved;
-        }
-        self.pop(out)
+        shelved.or_else(|| self.pop(out))
     }
 
     /// Moves the newest object of the chain to `out`, by an exchange, and returns its weight.
-    #[inline(never)]
+    #[inline]
     fn pop(&mut self, out: Place<'_>) -> Option<Weight> {
         let shard = self.shard;
         let mut window = self.window();
