@@ -59,13 +59,27 @@ impl<'a> Cache<'a> {
     ) -> R {
         // SAFETY: the store is that of the handle.
         let mut step = unsafe { ColdStep::new(self.handle, self.store) };
+        let first = pinned::<S, _>(
+            #[inline(always)]
+            |ticket| attempt(&mut step, ticket),
+        );
+        first.unwrap_or_else(|lack| self.retry(&mut step, lack, attempt))
+    }
+
+    /// As a loop around the first attempt, this would slow that down.
+    #[cold]
+    #[inline(never)]
+    fn retry<R>(
+        self,
+        step: &mut ColdStep<'a>,
+        mut lack: Lack,
+        mut attempt: impl FnMut(&mut ColdStep<'a>, Ticket<'_>) -> Result<R, Lack>,
+    ) -> R {
         loop {
-            match pinned::<S, _>(
-                #[inline(always)]
-                |ticket| attempt(&mut step, ticket),
-            ) {
+            step.supply(lack);
+            match self.pinned(|ticket| attempt(step, ticket)) {
                 Ok(result) => return result,
-                Err(lack) => step.supply(lack),
+                Err(next) => lack = next,
             }
         }
     }
@@ -80,7 +94,7 @@ impl<'a> Cache<'a> {
     pub(crate) unsafe fn get<S: Scheduler>(self, out: Place<'_>, wanted: Wanted) -> Option<Event> {
         self.cold_step::<S, _>(
             #[inline(always)]
-            |step, ticket| step.get(ticket, out, wanted),
+            move |step, ticket| step.get(ticket, out, wanted),
         )
     }
 
