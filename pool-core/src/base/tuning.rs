@@ -43,4 +43,4 @@ pub(crate) const TURNS_FOR_ALLOWANCE: u8 = pick(4, 1, 2) as u8;
 pub(crate) const MOST_ALLOWED_OBJECTS: usize = 256;
 /// A put to a full pool stops looking for room once it has seen this many late shards that hold
 /// objects. The next gets will find those. A limit of fewer objects is therefore exact.
-pub(crate) const ENOUGH_STOCKED: u32 = 16;
+pub(crate) const ENOUGH_STOCKED: u32 = 8;

@@ -86,7 +86,7 @@ impl<T> Policy<T> {
     ///
     /// The limit is never exceeded: an expired object counts until it has been dropped. Busy threads each
     /// keep some room for their next puts, so the pool may refuse an object that would make it over three
-    /// quarters full, or sooner if over 16 threads use it. A limit below eight is exact.
+    /// quarters full, or sooner if over eight threads use it. A limit below eight is exact.
     ///
     /// # Panics
     ///
@@ -165,7 +165,7 @@ impl<T> Policy<T> {
     ///
     /// Nor does it register the process for Linux's `membarrier` call, which can take milliseconds. So gets
     /// and puts take memory fences until something else registers: the pacer, `runtime::set_barrier` or
-    /// `runtime::stats`. A lease of the pool below then costs about 20 ns instead of 10.
+    /// `runtime::stats`. Until then, the fences add about 13 ns to a lease.
     ///
     /// # Examples
     ///
