@@ -44,7 +44,7 @@ pub(crate) struct Account {
     /// Whether it had enough turns when it last tried for a raise.
     goes_both_ways: Cell<bool>,
     /// About how much credit has moved since the last turn.
-    run: Cell<Weight>,
+    moved: Cell<Weight>,
 }
 
 /// Why an owner goes to the ledger.
@@ -64,7 +64,7 @@ impl Account {
             turns: Cell::new(0),
             last_trip: Cell::new(Trip::Repay),
             goes_both_ways: Cell::new(false),
-            run: Cell::new(0),
+            moved: Cell::new(0),
         }
     }
 
@@ -138,15 +138,15 @@ impl Account {
         }
         if self.last_trip.replace(trip) != trip {
             self.turns.set(self.turns.get().saturating_add(1));
-            self.run.set(0);
+            self.moved.set(0);
         }
-        self.run.set(
-            self.run
+        self.moved.set(
+            self.moved
                 .get()
                 .saturating_add(weight.max(self.allowance() / 2)),
         );
         // No burst of gets or of puts is that long, so the owner now does only one of the two.
-        if self.run.get() / 2 > ledger.total() {
+        if self.moved.get() / 2 > ledger.total() {
             self.start_over(ledger);
         }
         self.trips.set(self.trips.get() + 1);
@@ -159,7 +159,7 @@ impl Account {
     #[cold]
     fn start_over(&self, ledger: &Ledger) {
         self.turns.set(0);
-        self.run.set(0);
+        self.moved.set(0);
         self.goes_both_ways.set(false);
         let kept = self.allowance().min(ledger.total() / ONE_WAY_DIVISOR);
         ledger.end_grant(self.allowance.replace(kept) - kept);
