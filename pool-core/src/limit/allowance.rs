@@ -173,15 +173,14 @@ impl Account {
 
     #[cold]
     fn raise(&self, ledger: &Ledger, weight: Weight) {
-        // Each raise beyond the one-way share takes at least one new turn.
-        let turns = self.turns.get();
-        self.turns.set(turns.min(TURNS_FOR_ALLOWANCE - 1));
-        self.goes_both_ways.set(turns >= TURNS_FOR_ALLOWANCE);
-        let divisor = if self.goes_both_ways.get() {
-            BOTH_WAYS_DIVISOR
-        } else {
-            ONE_WAY_DIVISOR
-        };
+        self.goes_both_ways
+            .set(self.turns.get() >= TURNS_FOR_ALLOWANCE);
+        let mut divisor = ONE_WAY_DIVISOR;
+        if self.goes_both_ways.get() {
+            divisor = BOTH_WAYS_DIVISOR;
+            // The next such raise takes at least one new turn.
+            self.turns.set(TURNS_FOR_ALLOWANCE - 1);
+        }
         let allowance = self.allowance();
         let most = (ledger.total() / divisor).min(weight.saturating_mul(MOST_ALLOWED_OBJECTS));
         if weight <= most && allowance < most {
