@@ -17,7 +17,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use async_io::Async;
-use ebbpool::runtime;
+use ebbpool::runtime::Runtime;
 
 const USAGE: &str = "usage: http_server [PORT], with a port from 0 (any free one) to 65535";
 
@@ -37,6 +37,9 @@ fn run() -> Result<std::convert::Infallible, String> {
     let listener =
         Async::<TcpListener>::bind((Ipv4Addr::LOCALHOST, port)).map_err(cannot_listen)?;
     let address = listener.get_ref().local_addr().map_err(cannot_listen)?;
+    // An idle worker waits for sockets and timers itself, so no other thread has to wake it.
+    let builder = Runtime::builder().run_workers_with(async_io::block_on);
+    let runtime = builder.build().map_err(|error| error.to_string())?;
     println!("listening on http://{address}/");
-    runtime::block_on(server::serve(listener, Duration::from_secs(30)))
+    runtime.block_on(server::serve(listener, Duration::from_secs(30)))
 }

@@ -47,8 +47,8 @@ mod stats;
 
 #[cfg(all(target_has_atomic = "64", feature = "executor"))]
 pub use executor::{
-    AbortHandle, Builder, Handle, JoinError, JoinHandle, Runtime, RuntimeError, block_on,
-    set_workers, spawn, workers, yield_now,
+    AbortHandle, Builder, Handle, JoinError, JoinHandle, Runtime, RuntimeError, WorkerLoop,
+    block_on, set_workers, spawn, workers, yield_now,
 };
 #[cfg(target_has_atomic = "64")]
 pub use {

@@ -20,7 +20,7 @@ const GREETING: &str = "Hello from ebbpool\n";
 fn start(workers: usize, patience: Duration) -> (Runtime, SocketAddr) {
     let listener = Async::<TcpListener>::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     let address = listener.get_ref().local_addr().unwrap();
-    let runtime = Runtime::builder().workers(workers).build().unwrap();
+    let runtime = crate::on_async_io(workers);
     runtime.spawn(server::serve(listener, patience));
     (runtime, address)
 }

@@ -7,6 +7,7 @@ mod common;
 
 #[cfg(target_os = "linux")]
 mod affinity;
+mod fairness;
 #[cfg(target_os = "linux")]
 mod fork;
 mod handle;
@@ -17,6 +18,7 @@ mod scheduling;
 mod settings;
 mod shutdown;
 mod tasks;
+mod worker_loop;
 
 use std::future::poll_fn;
 use std::sync::mpsc;
@@ -26,6 +28,15 @@ use ebbpool::runtime::Runtime;
 
 fn with_workers(count: usize) -> Runtime {
     Runtime::builder().workers(count).build().unwrap()
+}
+
+/// A runtime whose idle workers wait for sockets and timers themselves.
+fn on_async_io(workers: usize) -> Runtime {
+    let builder = Runtime::builder().workers(workers);
+    builder
+        .run_workers_with(async_io::block_on)
+        .build()
+        .unwrap()
 }
 
 /// Waits for a message, and fails rather than hangs.

@@ -331,12 +331,20 @@ fn idle_workers_never_wake() {
     use crate::{status, threads_named};
 
     isolated(|| {
-        let runtime = Runtime::builder().thread_name("sleeper").workers(3).build();
-        on_each_worker(runtime.as_ref().unwrap(), 3, || ());
+        let builder = Runtime::builder().thread_name("sleeper").workers(3);
+        let runtimes = [
+            builder.clone(),
+            builder.run_workers_with(async_io::block_on),
+        ];
+        let runtimes = runtimes.map(|builder| builder.build().unwrap());
+        runtimes
+            .iter()
+            .for_each(|it| drop(on_each_worker(it, 3, || ())));
         let snapshot = || -> Vec<_> {
             let fields =
                 |thread: &_| ["State", "voluntary_ctxt_switches"].map(|f| status(thread, f));
-            threads_named("sleeper-")
+            [threads_named("sleeper-"), threads_named("async-io")]
+                .concat()
                 .iter()
                 .map(|thread| fields(thread))
                 .collect()
@@ -345,7 +353,7 @@ fn idle_workers_never_wake() {
             let before = snapshot();
             thread::sleep(Duration::from_millis(500));
             let asleep = before.iter().filter(|[state, _]| state.starts_with('S'));
-            asleep.count() == 3 && before == snapshot()
+            asleep.count() == 7 && before == snapshot()
         });
     });
 }

@@ -12,6 +12,7 @@ use ebbpool::runtime::{
     self, AbortHandle, Builder, JoinError, JoinHandle, Runtime, RuntimeError, block_on, spawn,
     yield_now,
 };
+use ebbpool::{Policy, Pool};
 
 use crate::common::{Census, isolated, panic_message, wait_until};
 use crate::{OnDrop, export_waker, receive, with_workers};
@@ -124,6 +125,23 @@ fn a_panic_in_a_futures_destructor_reaches_the_handle() {
     let cancelled = runtime.spawn(holding(bomb(), || Poll::<()>::Pending));
     drop(runtime);
     assert!(failure(cancelled).is_panic());
+}
+
+#[test]
+fn a_future_that_panics_is_dropped_during_the_unwinding() {
+    static POOL: Pool<Vec<u8>> =
+        Pool::with_policy(Vec::new, Policy::new().filter(|_| !thread::panicking()));
+
+    let runtime = with_workers(1);
+    let panic = || -> Poll<()> { panic!("half done") };
+    // The large one is boxed.
+    let small = runtime.spawn(holding(POOL.lease(), panic));
+    let large = runtime.spawn(holding((POOL.lease(), [0_u8; 4096]), panic));
+    assert!(failure(small).is_panic() && failure(large).is_panic());
+    assert_eq!(POOL.stats().refusals, 2);
+
+    block_on(runtime.spawn(holding(POOL.lease(), || Poll::Ready(()))));
+    assert_eq!(POOL.stats().refusals, 2);
 }
 
 #[test]

@@ -14,3 +14,11 @@ pub(crate) fn discard(mut payload: Box<dyn Any + Send>) {
     }
     mem::forget(payload);
 }
+
+/// Runs `step`. Only the panic hook hears of a panic in it.
+#[cfg(feature = "executor")]
+pub(crate) fn contain(step: impl FnOnce()) {
+    if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(step)) {
+        discard(payload);
+    }
+}

@@ -37,7 +37,7 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
 #[track_caller]
 pub(super) fn block_on_pinned<F: Future>(mut future: Pin<&mut F>) -> F::Output {
     assert!(
-        context::with_worker(|worker| worker.is_none_or(|it| it.scheduler.is_inherited())),
+        !context::is_in_task(),
         "block_on was called inside a task, where it could deadlock the runtime: use `.await`"
     );
     assert!(

@@ -1,11 +1,12 @@
 //! The settings of an owned runtime, and their defaults.
 
 use std::num::NonZero;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use super::threads::ThreadSettings;
+use super::worker_loop::{Runner, WorkerLoop};
 use super::{MAX_WORKERS, Runtime, RuntimeError};
 use crate::base::HAS_THREADS;
 use crate::base::os::affinity;
@@ -31,6 +32,7 @@ pub struct Builder {
     thread_name: String,
     stack_size: Option<usize>,
     pin_to_cores: bool,
+    runner: Option<Runner>,
 }
 
 impl Runtime {
@@ -41,6 +43,7 @@ impl Runtime {
             thread_name: "ebbpool-work".to_owned(),
             stack_size: None,
             pin_to_cores: false,
+            runner: None,
         }
     }
 }
@@ -74,6 +77,35 @@ impl Builder {
         self
     }
 
+    /// Has each worker's thread call `run` once, with a future that runs that worker's tasks and ends
+    /// when the worker does. That includes the workers that [`Runtime::set_workers`] adds.
+    ///
+    /// A server should pass `|worker| async_io::block_on(worker)`. An idle worker then waits for sockets
+    /// and timers itself, so no other thread has to wake it. `run` is also the place for code that must
+    /// run as a worker starts or stops. A free [`spawn`](super::spawn) in it uses this runtime.
+    ///
+    /// If `run` returns or panics before the future has ended, the worker carries on in the usual way,
+    /// even if the future was leaked. Do not block between two polls of the future: the runtime may have
+    /// chosen this worker for the next task, and then wakes no other. Drop the future first.
+    ///
+    /// ```
+    /// use pool_runtime::{Runtime, block_on};
+    ///
+    /// let (log, entries) = std::sync::mpsc::channel();
+    /// let builder = Runtime::builder().workers(1).run_workers_with(move |worker| {
+    ///     log.send("started").unwrap();
+    ///     block_on(worker);
+    ///     log.send("stopped").unwrap();
+    /// });
+    /// drop(builder.build()?);
+    /// assert_eq!(Vec::from_iter(entries), ["started", "stopped"]);
+    /// # Ok::<(), pool_runtime::RuntimeError>(())
+    /// ```
+    pub fn run_workers_with(mut self, run: impl Fn(WorkerLoop) + Send + Sync + 'static) -> Self {
+        self.runner = Some(Runner(Arc::new(run)));
+        self
+    }
+
     /// Starts the workers.
     ///
     /// # Errors
@@ -98,7 +130,11 @@ impl Builder {
             stack_size: self.stack_size,
             cores,
         };
-        Runtime::start(threads, self.workers.unwrap_or_else(default_workers))
+        Runtime::start(
+            threads,
+            self.runner,
+            self.workers.unwrap_or_else(default_workers),
+        )
     }
 }
 

@@ -15,6 +15,8 @@ use crate::world::held;
 thread_local! {
     /// Set while this thread is a worker.
     static WORKER: Cell<*const Worker> = const { Cell::new(ptr::null()) };
+    /// Set while that worker's loop is being polled.
+    static POLLING: Cell<*const Worker> = const { Cell::new(ptr::null()) };
     /// Where a free `spawn` goes: set on a worker, inside `Runtime::block_on`, and while a spawn
     /// cancels its own task.
     static SCHEDULER: Cell<*const Arc<Scheduler>> = const { Cell::new(ptr::null()) };
@@ -30,15 +32,24 @@ pub(super) unsafe fn enter(scheduler: &Arc<Scheduler>) -> Loan<'_, Arc<Scheduler
     unsafe { Loan::new(&SCHEDULER, scheduler) }
 }
 
-/// The life of worker `index`'s thread.
-pub(super) fn run_worker(scheduler: Arc<Scheduler>, index: usize) {
-    let worker = Worker::new(scheduler, index);
-    {
-        // SAFETY: both stay in this local variable.
-        let _loans = unsafe { (enter(&worker.scheduler), Loan::new(&WORKER, &worker)) };
-        worker.poll_tasks();
-    }
-    worker.exit();
+/// Runs `body` as the thread of `worker`.
+pub(super) fn as_worker(worker: &Worker, body: impl FnOnce()) {
+    // SAFETY: both stay in this local variable.
+    let _loans = unsafe { (enter(&worker.scheduler), Loan::new(&WORKER, worker)) };
+    body();
+}
+
+/// Runs `body`, in which `worker` polls its tasks.
+pub(super) fn polling<R>(worker: &Worker, body: impl FnOnce() -> R) -> R {
+    // The scheduler is entered again, as the `block_on` of another runtime may be running the worker.
+    // SAFETY: both stay in this local variable.
+    let _loans = unsafe { (enter(&worker.scheduler), Loan::new(&POLLING, worker)) };
+    body()
+}
+
+/// Whether this thread is a worker that is polling its tasks, and was not left behind by `fork()`.
+pub(super) fn is_in_task() -> bool {
+    !POLLING.get().is_null() && with_worker(|it| it.is_some_and(|it| !it.scheduler.is_inherited()))
 }
 
 /// Shows `body` the current scheduler, unless it was left behind by `fork()`.

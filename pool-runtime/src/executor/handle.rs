@@ -95,7 +95,8 @@ impl Handle {
     ///
     /// If the runtime has been dropped, the future is dropped without a poll, and the task reports
     /// that it was cancelled. Unless the caller is one of that runtime's workers, this call drops
-    /// the future itself, so do not hold a lock that its destructor takes.
+    /// the future itself, so do not hold a lock that its destructor takes. If that destructor spawns in
+    /// turn, the calls nest, and a chain of some thousands overflows the stack.
     ///
     /// # Panics
     ///
@@ -121,8 +122,6 @@ impl Handle {
     {
         let scheduler = &self.scheduler;
         scheduler.assert_not_inherited();
-        // If this is `None`, `task::spawn` sees that the runtime has been dropped.
-        let _spawner = scheduler.spawners.enter(&scheduler.idle);
         if const { join::needs_box::<F>() } {
             JoinHandle::boxed(scheduler, Box::new(future))
         } else {

@@ -6,13 +6,12 @@
 //! |---|---|
 //! | `error` | why a runtime or a task failed |
 //! | `yield_now` | the future that gives way to other tasks |
-//! | `slot` | room for the one task that runs next |
 //! | `directory` | where workers find each other's queues |
 //! | `queue` | a worker's run queue, and stealing |
 //! | `idle` | putting workers to sleep and waking them |
 //! | `registry` | the wakers of waiting tasks, for an abort or a shutdown |
 //! | `threads` | starting and retiring threads |
-//! | `spawners` | keeping the workers while a `Handle` spawns |
+//! | `spawners` | keeping the workers while another thread spawns |
 //! | `scheduler` | all that one runtime shares, and each task's link to it |
 //! | `abort` | `AbortHandle` |
 //! | `worker` | the loop that finds and polls tasks |
@@ -20,6 +19,7 @@
 //! | `task` | spawning, waking and ending a task |
 //! | `join` | `JoinHandle` |
 //! | `block_on` | running a future on the calling thread |
+//! | `worker_loop` | `WorkerLoop`, and the life of a worker's thread |
 //! | `runtime` | `Runtime` |
 //! | `builder` | a runtime's settings |
 //! | `global` | the default runtime |
@@ -39,11 +39,11 @@ mod queue;
 mod registry;
 mod runtime;
 mod scheduler;
-mod slot;
 mod spawners;
 mod task;
 mod threads;
 mod worker;
+mod worker_loop;
 mod yield_now;
 
 pub use abort::AbortHandle;
@@ -54,6 +54,7 @@ pub use global::{set_workers, spawn, workers};
 pub use handle::Handle;
 pub use join::JoinHandle;
 pub use runtime::Runtime;
+pub use worker_loop::WorkerLoop;
 pub use yield_now::yield_now;
 
 use crate::base::sync::lock_std as lock;

@@ -1,7 +1,7 @@
 //! A worker's run queue, and its view of the other workers' queues.
 //!
-//! A queue is first in, first out, behind a `next` slot for a task that the running one has just
-//! woken, whose data is still in the cache. Every task can be stolen, that one too.
+//! A queue is first in, first out. A task that has just been woken does not go to the front: an
+//! HTTP/2 connection would then run after each reply, and so write each reply alone.
 //!
 //! `M` is what the scheduler keeps in each task. A queue never looks at it.
 
@@ -13,43 +13,35 @@ use async_task::Runnable;
 use crossbeam_deque::{Injector, Steal, Stealer};
 
 use super::directory::{Directory, Listing, Peers};
-use super::slot::Slot;
 
 type Deque<M> = crossbeam_deque::Worker<Runnable<M>>;
 
 /// The most tasks that one steal takes.
-const BATCH: usize = 128;
+pub(super) const BATCH: usize = 128;
 
 /// A queue with this many tasks sends further ones to the global queue.
 ///
 /// A deque does not shrink while only thieves empty it, and its old buffers wait for
-/// `crossbeam-epoch`, whereas the global queue frees its memory as it drains. With the batches that
-/// `is_overfull` allows on top, a deque's buffer stays within 16,384 pointers, unless it also takes
-/// tasks from a stalled worker.
+/// `crossbeam-epoch`, whereas the global queue frees its memory as it drains. A full queue takes
+/// at most two more batches, so a deque's buffer stays within 16,384 pointers.
 const CAPACITY: usize = 16_000;
-
-/// The most tasks in a row that may pass the queue by way of the `next` slot.
-const MAX_STREAK: usize = 16;
 
 /// The thieves' end of a queue. Its owner writes it on every poll, so it shares no cache line.
 #[repr(align(128))]
 pub(super) struct Tail<M> {
-    next: Slot<M>,
     stealer: Stealer<Runnable<M>>,
     /// How many polls the owner has begun. It alone writes this; thieves read it as a hint.
     polls: AtomicUsize,
 }
 
 impl<M> Tail<M> {
-    /// The slot comes first, so that a thief that has just read `polls` takes the line only once.
     fn len(&self) -> usize {
-        usize::from(!self.next.is_empty()) + self.stealer.len()
+        self.stealer.len()
     }
 
-    /// Moves up to half of the tasks to `deque`. Returns whether there was any.
-    fn steal_into(&self, deque: &Deque<M>) -> bool {
-        settle(|| self.stealer.steal_batch_with_limit(deque, BATCH))
-            || self.next.take().map(|next| deque.push(next)).is_some()
+    /// Moves half of the tasks to `deque`, but at most `limit`. Returns whether it moved any.
+    fn steal_into(&self, deque: &Deque<M>, limit: usize) -> bool {
+        limit > 0 && settle(|| self.stealer.steal_batch_with_limit(deque, limit.min(BATCH)))
     }
 }
 
@@ -76,8 +68,6 @@ impl Cursor {
 
 /// The owner's end of a queue.
 pub(super) struct Queue<M: Send + Sync + 'static> {
-    /// How many tasks have come from `next` since the last one from `deque`.
-    streak: usize,
     deque: Deque<M>,
     tail: Arc<Tail<M>>,
     listing: Listing<Tail<M>>,
@@ -90,12 +80,10 @@ impl<M: Send + Sync + 'static> Queue<M> {
     pub(super) fn open(directory: &Arc<Directory<Tail<M>>>, index: usize) -> Self {
         let deque = Deque::new_fifo();
         let tail = Arc::new(Tail {
-            next: Slot::new(),
             stealer: deque.stealer(),
             polls: AtomicUsize::new(0),
         });
         Self {
-            streak: 0,
             deque,
             listing: Listing::new(directory, index, Arc::clone(&tail)),
             tail,
@@ -114,52 +102,34 @@ impl<M: Send + Sync + 'static> Queue<M> {
         }
     }
 
-    /// Puts a task at the front, if that is free and fair, and else does as `push`.
     #[inline]
-    pub(super) fn push_next(&self, runnable: Runnable<M>, global: &Injector<Runnable<M>>) {
-        if self.streak < MAX_STREAK && self.tail.next.is_empty() {
-            self.tail.next.fill(runnable);
-        } else {
-            self.push(runnable, global);
-        }
-    }
-
-    /// Whether the queue should take no more batches from the global queue. One that is merely full
-    /// still takes them, so that its tasks and those that did not fit take turns.
-    pub(super) fn is_overfull(&self) -> bool {
-        self.deque.len() > CAPACITY + BATCH
-    }
-
-    /// Sends whatever the running task wakes from now on to the back.
-    #[inline]
-    pub(super) fn end_streak(&mut self) {
-        self.streak = MAX_STREAK;
-    }
-
-    #[inline]
-    pub(super) fn pop(&mut self) -> Option<Runnable<M>> {
-        if let Some(runnable) = self.tail.next.take() {
-            self.streak += 1;
-            return Some(runnable);
-        }
-        self.streak = 0;
+    pub(super) fn pop(&self) -> Option<Runnable<M>> {
         self.deque.pop()
     }
 
     #[inline]
-    pub(super) fn is_empty(&self) -> bool {
-        self.deque.is_empty() && self.tail.next.is_empty()
+    pub(super) fn len(&self) -> usize {
+        self.deque.len()
     }
 
-    /// Tells thieves that the owner is making progress.
+    /// Whether the queue has no room for further batches. One that is merely full has, so that its
+    /// tasks and those that did not fit take turns.
+    pub(super) fn is_overfull(&self) -> bool {
+        self.len() > CAPACITY + BATCH
+    }
+
+    /// Tells thieves that the owner begins another poll, and returns how many it has begun.
     #[inline]
-    pub(super) fn publish_polls(&self, polls: usize) {
+    pub(super) fn count_poll(&self) -> usize {
+        let polls = self.tail.polls.load(Relaxed).wrapping_add(1);
         self.tail.polls.store(polls, Relaxed);
+        polls
     }
 
-    /// Moves a batch of the global queue to the back of this one. Returns whether there was any.
-    pub(super) fn refill(&self, injector: &Injector<Runnable<M>>) -> bool {
-        !injector.is_empty() && settle(|| injector.steal_batch_with_limit(&self.deque, BATCH))
+    /// Moves at most `limit` tasks of `global` to the back of this queue. Returns whether it moved any.
+    #[inline]
+    pub(super) fn refill(&self, global: &Injector<Runnable<M>>, limit: usize) -> bool {
+        !global.is_empty() && settle(|| global.steal_batch_with_limit(&self.deque, limit))
     }
 
     /// Steals half of the first peer's queue that is worth it. Returns whether there was one.
@@ -170,30 +140,39 @@ impl<M: Send + Sync + 'static> Queue<M> {
     pub(super) fn steal(&mut self) -> bool {
         let peers = self.listing.peers();
         let stalled = self.cursor.take_stalled(&peers);
-        stalled.is_some_and(|peer| peer.len() > 0 && peer.steal_into(&self.deque))
+        stalled.is_some_and(|peer| peer.steal_into(&self.deque, peer.len()))
             || peers.after(self.cursor.index).any(|(index, peer)| {
                 let (polls, len) = (peer.polls.load(Relaxed), peer.len());
                 if len > 0 && self.cursor.polls.is_none() {
                     self.cursor.watch(index, polls);
                 }
-                len > 1 && peer.steal_into(&self.deque)
+                len > 1 && peer.steal_into(&self.deque, len)
             })
     }
 
-    /// Steals from the watched peer if it is still in the same poll, and watches the next one.
-    pub(super) fn relieve_stalled(&mut self) -> bool {
+    /// Compares this queue with the next peer's, and watches that peer. If the peer has more than twice
+    /// as many tasks plus one, it takes half of the difference. If the last peer has stalled, it takes
+    /// half of that one's tasks instead.
+    ///
+    /// An `exact` comparison acts on any difference. Long jobs that do not divide evenly among the
+    /// workers then take turns at sharing one. Tiny tasks would be slowed by so many moves.
+    pub(super) fn even_out(&mut self, exact: bool) -> bool {
         let peers = self.listing.peers();
         let stalled = self.cursor.take_stalled(&peers);
-        if let Some((index, peer)) = peers.after(self.cursor.index).next() {
-            self.cursor.watch(index, peer.polls.load(Relaxed));
-        }
-        stalled.is_some_and(|peer| peer.steal_into(&self.deque))
+        let Some((index, next)) = peers.after(self.cursor.index).next() else {
+            return false;
+        };
+        self.cursor.watch(index, next.polls.load(Relaxed));
+        let (ours, theirs) = (self.len(), next.len());
+        let is_uneven = theirs > if exact { ours } else { 2 * ours + 1 };
+        stalled.is_some_and(|peer| peer.steal_into(&self.deque, peer.len()))
+            || is_uneven && next.steal_into(&self.deque, (theirs - ours).div_ceil(2))
     }
 
     /// Whether any worker's queue holds a task.
     pub(super) fn any_has_work(&self) -> bool {
         let peers = self.listing.peers();
-        !self.is_empty() || (peers.after(self.cursor.index)).any(|(_, peer)| peer.len() > 0)
+        self.len() > 0 || (peers.after(self.cursor.index)).any(|(_, peer)| peer.len() > 0)
     }
 }
 

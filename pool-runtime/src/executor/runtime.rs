@@ -8,6 +8,7 @@ use std::{fmt, mem};
 use super::block_on::block_on_pinned;
 use super::scheduler::Scheduler;
 use super::threads::ThreadSettings;
+use super::worker_loop::{Runner, run_worker};
 use super::{JoinHandle, RuntimeError, context, join};
 
 /// A set of worker threads and their tasks, apart from the default runtime of [`spawn`].
@@ -35,12 +36,19 @@ use super::{JoinHandle, RuntimeError, context, join};
 /// [`spawn`]: super::spawn
 pub struct Runtime {
     pub(super) scheduler: Arc<Scheduler>,
+    /// It is not in the scheduler, where a `Handle` that it captured would keep both for ever.
+    runner: Option<Runner>,
 }
 
 impl Runtime {
-    pub(super) fn start(threads: ThreadSettings, workers: usize) -> Result<Self, RuntimeError> {
+    pub(super) fn start(
+        threads: ThreadSettings,
+        runner: Option<Runner>,
+        workers: usize,
+    ) -> Result<Self, RuntimeError> {
         let runtime = Self {
             scheduler: Arc::new(Scheduler::new(threads)),
+            runner,
         };
         runtime.set_workers(workers)?;
         Ok(runtime)
@@ -99,8 +107,8 @@ impl Runtime {
         if self.scheduler.is_inherited() {
             return Err(RuntimeError::Forked);
         }
-        let scheduler = Arc::clone(&self.scheduler);
-        let work = move |index| context::run_worker(scheduler, index);
+        let (scheduler, runner) = (Arc::clone(&self.scheduler), self.runner.clone());
+        let work = move |index| run_worker(scheduler, index, runner.as_ref());
         let resized = self.scheduler.threads.resize(count, work);
         // A surplus worker may be asleep.
         self.scheduler.idle.wake_all();

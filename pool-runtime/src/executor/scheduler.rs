@@ -87,6 +87,6 @@ impl Scheduler {
             return;
         }
         self.injector.push(runnable);
-        self.idle.notify();
+        self.idle.notify(None);
     }
 }

@@ -1,14 +1,14 @@
-//! Keeps a dropped runtime's workers until each spawn through a `Handle` has queued its task.
+//! Keeps a dropped runtime's workers until each spawn from another thread has queued its task.
 //!
-//! Any other spawn borrows the runtime or runs on a worker, so the workers cannot exit under it.
-//! A handle has no such hold on them, and a task queued after their exit would wait for ever.
+//! A `Handle` can spawn while the runtime is being dropped, and a task queued after the workers' exit
+//! would wait for ever.
 //!
 //! 1. **Enter.** A spawner adds itself to the count, unless the count is closed. The two share a
 //!    word, so each spawner comes either before the close or after it.
 //! 2. **Before.** No worker exits until the count is closed and zero, and it then looks at the
 //!    global queue again. So a worker finds whatever a counted spawner has queued.
-//! 3. **After.** The drop closes `Threads` first. So a spawner that is not counted sees that the
-//!    runtime has been dropped, queues nothing, and cancels the task itself.
+//! 3. **After.** The drop closes `Threads` first. A spawner that is not counted queues nothing and
+//!    runs the task itself. The task then sees that close, and ends as cancelled.
 //! 4. **Wake.** Whoever makes the count closed and zero wakes the workers: the drop, or else the
 //!    last spawner to leave.
 
@@ -71,6 +71,7 @@ mod models {
     use loom::thread;
 
     use super::*;
+    use crate::executor::idle::models::nap;
 
     /// The shipped `Spawners` and `Idle`, beside a flag and a queue that order nothing themselves.
     /// A lost wake leaves the worker asleep for good, which loom reports as a deadlock.
@@ -85,18 +86,20 @@ mod models {
     impl Model {
         /// Returns whether it queued the task.
         fn spawn(&self) -> bool {
-            let _spawner = self.spawners.enter(&self.idle);
-            let queues = !self.is_dropped.load(Relaxed);
-            if queues {
-                self.is_queued.store(true, Relaxed);
+            let spawner = self.spawners.enter(&self.idle);
+            match spawner {
+                Some(_) => self.is_queued.store(true, Relaxed),
+                None => assert!(self.is_dropped.load(Relaxed)),
             }
-            queues
+            spawner.is_some()
         }
 
         /// Returns whether the worker's last look finds the task.
         fn work(&self) -> bool {
             self.idle.start_searching();
-            self.idle.sleep(|| self.spawners.are_done());
+            while !self.spawners.are_done() {
+                nap(&self.idle, 0, || self.spawners.are_done(), || ());
+            }
             self.is_queued.load(Relaxed)
         }
     }

@@ -13,7 +13,6 @@ use std::task::{Context, Poll};
 use async_task::{ScheduleInfo, WithInfo};
 
 use super::scheduler::{Control, Runnable, Scheduler};
-use super::worker::Worker;
 use super::{JoinError, context};
 use crate::base::unwind;
 
@@ -22,8 +21,7 @@ pub(super) type Task<T> = async_task::Task<Outcome<T>, Control>;
 /// Queues `future` as a new task of `scheduler`: on this thread if it is one of the workers, and
 /// else globally. If the runtime has been dropped, a thread that is not a worker cancels the task.
 ///
-/// The scheduler must not be inherited. If the runtime could be dropped during the call, the caller
-/// is one of its workers or has called `Spawners::enter`.
+/// The scheduler must not be inherited.
 pub(super) fn spawn<F>(scheduler: &Arc<Scheduler>, future: F) -> Task<F::Output>
 where
     F: Future + Send + 'static,
@@ -43,9 +41,11 @@ where
     // no part of the output.
     let (runnable, task) = unsafe { builder.spawn_unchecked(supervise, WithInfo(wake)) };
     context::with_worker(|worker| match worker {
-        Some(worker) if worker.serves(scheduler) => worker.push_spawned(runnable),
-        _ if scheduler.threads.is_closed() => cancel_here(scheduler, runnable),
-        _ => scheduler.inject(runnable),
+        Some(worker) if worker.serves(scheduler) => worker.push(runnable),
+        _ => match scheduler.spawners.enter(&scheduler.idle) {
+            Some(_spawner) => scheduler.inject(runnable),
+            None => cancel_here(scheduler, runnable),
+        },
     });
     task
 }
@@ -63,14 +63,11 @@ fn cancel_here(scheduler: &Arc<Scheduler>, runnable: Runnable) {
 /// Queues a task that was woken. It captures nothing, which saves `async-task` a reference count.
 fn wake(runnable: Runnable, info: ScheduleInfo) {
     context::with_worker(|worker| match worker {
-        Some(worker)
-            if worker.serves(&runnable.metadata().scheduler)
-                && !worker.scheduler.is_inherited() =>
-        {
+        Some(worker) if worker.serves(&runnable.metadata().scheduler) => {
             if info.woken_while_running {
                 worker.requeue(runnable);
             } else {
-                worker.push_woken(runnable);
+                worker.push(runnable);
             }
         }
         // Once queued, the task may end and take its reference to the scheduler with it.
@@ -102,8 +99,7 @@ impl<F: Future> Future for Supervised<'_, F> {
             if control.is_cancelled() {
                 break Err(JoinError::cancelled());
             }
-            let running = future.as_mut().as_pin_mut().expect("a task ends once");
-            match catch_unwind(AssertUnwindSafe(|| running.poll(cx))) {
+            match catch_unwind(AssertUnwindSafe(|| poll_or_drop(future.as_mut(), cx))) {
                 Ok(Poll::Ready(output)) => break Ok(output),
                 Err(payload) => break Err(JoinError::panicked(payload)),
                 Ok(Poll::Pending) if this.is_registered || scheduler.is_inherited() => {
@@ -121,24 +117,33 @@ impl<F: Future> Future for Supervised<'_, F> {
         };
 
         if let Err(payload) = catch_unwind(AssertUnwindSafe(|| future.set(None))) {
-            let mut spare = Err(JoinError::panicked(payload));
-            // Of two panics, the first is the one to report.
-            if !result.as_ref().is_err_and(JoinError::is_panic) {
-                mem::swap(&mut result, &mut spare);
-            }
-            discard(spare);
+            discard(mem::replace(&mut result, Err(JoinError::panicked(payload))));
         }
         if this.is_registered && !scheduler.is_inherited() {
             scheduler.registry.remove(control.key());
         }
-        // Under `cancel_here`, this thread may be a worker of another runtime.
-        context::with_worker(|worker| {
-            worker
-                .filter(|it| it.serves(scheduler))
-                .map(Worker::task_ended)
-        });
         Poll::Ready(Outcome(Some(result)))
     }
+}
+
+/// Polls the future. If that panics, it drops the future during the unwinding, so that its destructors
+/// see `thread::panicking()`, as those of an `async` block's variables do.
+#[inline]
+fn poll_or_drop<F: Future>(future: Pin<&mut Option<F>>, cx: &mut Context<'_>) -> Poll<F::Output> {
+    struct DropOnPanic<'a, F>(Pin<&'a mut Option<F>>);
+
+    impl<F> Drop for DropOnPanic<'_, F> {
+        fn drop(&mut self) {
+            // A second panic aborts the process only if it leaves this function.
+            unwind::contain(|| self.0.set(None));
+        }
+    }
+
+    let mut guard = DropOnPanic(future);
+    let running = guard.0.as_mut().as_pin_mut().expect("a task ends once");
+    let poll = running.poll(cx);
+    mem::forget(guard);
+    poll
 }
 
 /// How a task ended. Dropping it never panics.
@@ -160,7 +165,5 @@ impl<T> Drop for Outcome<T> {
 
 /// Drops a value that nobody waits for. Only the panic hook hears of a panic in its destructor.
 fn discard<T>(value: T) {
-    if let Err(payload) = catch_unwind(AssertUnwindSafe(|| drop(value))) {
-        unwind::discard(payload);
-    }
+    unwind::contain(|| drop(value));
 }

@@ -1,23 +1,29 @@
-//! A worker thread's loop: find a task, poll it, and sleep when there is none.
+//! A worker's loop: find a task, poll it, and sleep when there is none.
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
+use std::task::{Poll, Waker, ready};
 use std::time::{Duration, Instant};
-use std::{hint, mem, ptr};
+use std::{hint, ptr};
 
-use crossbeam_deque::Injector;
-
+use super::queue::BATCH;
 use super::scheduler::{Control, Runnable, Scheduler};
 use crate::base::settings;
 use crate::world::current;
 
 type Queue = super::queue::Queue<Control>;
 
-/// A busy worker takes from the global queue once in this many polls.
-const GLOBAL_INTERVAL: usize = 64;
+/// A busy worker shares the load once in this many polls.
+const SHARING_INTERVAL: usize = 64;
 
-/// A busy worker looks for a stalled peer once in this many polls.
-const RELIEF_INTERVAL: usize = 16 * GLOBAL_INTERVAL;
+/// If those polls took this long, it evens out with a peer, which then costs little beside them.
+const SLOW_INTERVAL: Duration = Duration::from_millis(1);
+
+/// Otherwise it does so only once in this many polls, as each look takes cache lines from the peer.
+const FAST_EVENING_INTERVAL: usize = 16 * SHARING_INTERVAL;
+
+/// A busy worker yields to its `block_on` after this many polls, so that it can look for I/O.
+const POLLS_PER_TURN: usize = 256;
 
 /// How often a searcher goes round the queues before it sleeps. It takes two looks to tell that a
 /// peer has stalled.
@@ -36,7 +42,12 @@ pub(super) struct Worker {
     /// A deque operation may run destructors that any crate deferred to `crossbeam-epoch`, and one
     /// of those may wake a task. The cell keeps that wake out of the half-changed deque.
     queue: RefCell<Queue>,
+    /// Whether `Idle` counts this worker, as a searcher or a sleeper.
+    is_idle: Cell<bool>,
+    /// When it last shared the load.
+    shared_at: Cell<Instant>,
     has_acknowledged_close: Cell<bool>,
+    has_ended: Cell<bool>,
 }
 
 impl Worker {
@@ -47,122 +58,147 @@ impl Worker {
             queue: RefCell::new(Queue::open(&scheduler.queues, index)),
             scheduler,
             index,
+            is_idle: Cell::new(false),
+            shared_at: Cell::new(Instant::now()),
             has_acknowledged_close: Cell::new(false),
+            has_ended: Cell::new(false),
         }
     }
 
-    /// Ends the worker, after `poll_tasks` has returned.
+    /// Whether this worker will run the tasks of `scheduler` that are pushed to its queue.
+    #[inline]
+    pub(super) fn serves(&self, scheduler: &Scheduler) -> bool {
+        ptr::eq(&*self.scheduler, scheduler) && self.is_live()
+    }
+
+    #[inline]
+    fn is_live(&self) -> bool {
+        !self.has_ended.get() && !self.scheduler.is_inherited()
+    }
+
+    /// Queues a task that was spawned or woken on this thread. The running task may go on to block,
+    /// so another worker must hear of the new one.
+    #[inline]
+    pub(super) fn push(&self, runnable: Runnable) {
+        match self.queue.try_borrow_mut() {
+            Ok(queue) => queue.push(runnable, &self.scheduler.injector),
+            Err(_) => self.scheduler.injector.push(runnable),
+        }
+        self.scheduler.idle.notify(Some(self.index));
+    }
+
+    /// Queues the task that has just been polled, behind those that arrived during its poll. If it is
+    /// alone, this worker takes it next.
+    #[inline]
+    pub(super) fn requeue(&self, runnable: Runnable) {
+        let queue = self.queue.borrow_mut();
+        self.take_arrivals(&queue);
+        let is_alone = queue.len() == 0;
+        queue.push(runnable, &self.scheduler.injector);
+        if !is_alone {
+            self.scheduler.idle.notify(None);
+        }
+    }
+
+    /// Runs tasks for one turn. It is `Ready` once this worker has retired, or its runtime has ended
+    /// or been left behind by `fork()`.
+    pub(super) fn poll_tasks(&self, waker: &Waker) -> Poll<()> {
+        for _ in 0..POLLS_PER_TURN {
+            if !self.is_live() {
+                return Poll::Ready(());
+            }
+            if let Some(runnable) = ready!(self.next_task(waker)) {
+                crate::world::pin::safepoint();
+                runnable.run();
+            }
+        }
+        waker.wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Leaves the work to the others, because this worker may not be polled for a while.
+    pub(super) fn stand_aside(&self) {
+        if !self.is_live() {
+            return;
+        }
+        let idle = &self.scheduler.idle;
+        if self.is_idle.replace(false) {
+            idle.get_up(self.index);
+            idle.stop_searching(|| self.has_work(&self.queue.borrow()));
+        } else {
+            idle.notify(None);
+        }
+    }
+
+    /// Frees the worker, once `poll_tasks` is `Ready`.
     pub(super) fn exit(self) {
         if self.scheduler.is_inherited() {
             settings::report(format_args!(
                 "a task called fork() and returned in the child, where its runtime does not run"
             ));
-            mem::forget(self);
-        } else if self.scheduler.threads.is_closed() {
-            // The others may be asleep, waiting for the tasks that this worker has ended.
-            self.scheduler.idle.wake_all();
-            // A handle may keep the registry long after the runtime.
-            self.scheduler.registry.shrink();
+            std::mem::forget(self);
         }
     }
 
+    /// The task to poll now, or `None` if this worker has ended.
     #[inline]
-    pub(super) fn serves(&self, scheduler: &Scheduler) -> bool {
-        ptr::eq(&*self.scheduler, scheduler)
-    }
-
-    /// Queues a task that the running one spawned.
-    #[inline]
-    pub(super) fn push_spawned(&self, runnable: Runnable) {
-        self.push_with(Queue::push, runnable);
-    }
-
-    /// Queues a task that the running one woke.
-    #[inline]
-    pub(super) fn push_woken(&self, runnable: Runnable) {
-        self.push_with(Queue::push_next, runnable);
-    }
-
-    /// The running task may go on to block, so another worker must hear of the new one.
-    #[inline]
-    fn push_with(
-        &self,
-        push: impl FnOnce(&Queue, Runnable, &Injector<Runnable>),
-        runnable: Runnable,
-    ) {
-        let Ok(queue) = self.queue.try_borrow_mut() else {
-            return self.scheduler.inject(runnable);
-        };
-        push(&queue, runnable, &self.scheduler.injector);
-        self.scheduler.idle.notify();
-    }
-
-    /// Notes that the running task has ended. Its joiner then waits its turn, since one that joins
-    /// many tasks would otherwise be polled once for each.
-    #[inline]
-    pub(super) fn task_ended(&self) {
-        self.queue.borrow_mut().end_streak();
-    }
-
-    /// Queues the task that has just been polled. If it is alone, this worker takes it next.
-    #[inline]
-    pub(super) fn requeue(&self, runnable: Runnable) {
-        let queue = self.queue.borrow_mut();
-        let alone = queue.is_empty();
-        queue.push(runnable, &self.scheduler.injector);
-        if !alone {
-            self.scheduler.idle.notify();
-        }
-    }
-
-    /// Runs tasks until this worker retires, or its runtime ends or is left behind by `fork()`.
-    pub(super) fn poll_tasks(&self) {
-        let mut polls: usize = 0;
-        while let Some(runnable) = self.next_task(polls) {
-            polls = polls.wrapping_add(1);
-            crate::world::pin::safepoint();
-            runnable.run();
-            if self.scheduler.is_inherited() {
-                return;
-            }
-        }
-    }
-
-    /// Waits for a task. `None` means that this worker is done.
-    #[inline]
-    fn next_task(&self, polls: usize) -> Option<Runnable> {
+    fn next_task(&self, waker: &Waker) -> Poll<Option<Runnable>> {
         let queue = &mut *self.queue.borrow_mut();
-        queue.publish_polls(polls);
-        if polls % GLOBAL_INTERVAL == 0 {
-            self.share_the_load(queue, polls);
-        }
         loop {
-            if self.scheduler.threads.is_surplus(self.index) && self.try_retire(queue) {
-                return None;
+            if !self.is_idle.get() {
+                if self.scheduler.threads.is_surplus(self.index) && self.try_retire(queue) {
+                    break;
+                }
+                if self.take_arrivals(queue) && queue.len() > 1 {
+                    // A searcher may have missed the batch while it was between queues.
+                    self.scheduler.idle.notify(None);
+                }
+                if let Some(runnable) = queue.pop() {
+                    let polls = queue.count_poll();
+                    if polls % SHARING_INTERVAL == 0 {
+                        self.share_the_load(queue, polls);
+                    }
+                    return Poll::Ready(Some(runnable));
+                }
             }
-            if let Some(runnable) = queue.pop() {
-                return Some(runnable);
-            }
-            if let Some(runnable) = self.search(queue) {
-                return Some(runnable);
+            if let Some(runnable) = ready!(self.search(queue, waker)) {
+                queue.count_poll();
+                return Poll::Ready(Some(runnable));
             }
             if self.is_finished() && self.scheduler.injector.is_empty() {
-                return None;
+                // The others may be asleep, waiting for the tasks that this worker has ended.
+                self.scheduler.idle.wake_all();
+                // A handle may keep the registry long after the runtime.
+                self.scheduler.registry.shrink();
+                break;
             }
         }
+        self.has_ended.set(true);
+        Poll::Ready(None)
+    }
+
+    /// Moves a batch of the global queue to the back of this worker's, unless that is long already.
+    #[inline]
+    fn take_arrivals(&self, queue: &Queue) -> bool {
+        queue.len() < BATCH && queue.refill(&self.scheduler.injector, BATCH)
     }
 
     /// Takes on tasks that would starve if this worker's own queue never ran dry.
     #[cold]
     fn share_the_load(&self, queue: &mut Queue, polls: usize) {
-        let scheduler = &*self.scheduler;
-        let mut took = !queue.is_overfull() && queue.refill(&scheduler.injector);
-        if polls % RELIEF_INTERVAL == 0 {
-            took |= queue.relieve_stalled();
+        if queue.is_overfull() {
+            return;
+        }
+        // A flood from other threads so gets at most half the polls of a worker whose queue is long.
+        let mut took = queue.refill(&self.scheduler.injector, SHARING_INTERVAL / 2);
+        let now = Instant::now();
+        let is_slow = now - self.shared_at.replace(now) >= SLOW_INTERVAL;
+        if is_slow || polls % FAST_EVENING_INTERVAL == 0 {
+            took |= queue.even_out(is_slow);
         }
         if took {
             // A searcher may have missed the batch while it was between queues.
-            scheduler.idle.notify();
+            self.scheduler.idle.notify(None);
         }
     }
 
@@ -174,28 +210,34 @@ impl Worker {
         self.scheduler.threads.try_retire(self.index)
     }
 
-    /// Searches and sleeps until there is a task, or a reason to leave.
+    /// Searches until there is a task or a reason to leave, or else goes to sleep.
     #[cold]
-    fn search(&self, queue: &mut Queue) -> Option<Runnable> {
+    fn search(&self, queue: &mut Queue, waker: &Waker) -> Poll<Option<Runnable>> {
         let idle = &self.scheduler.idle;
-        idle.start_searching();
+        if self.is_idle.replace(true) {
+            idle.get_up(self.index);
+        } else {
+            idle.start_searching();
+        }
         let found = loop {
-            if let Some(runnable) = self.search_briefly(queue) {
-                break Some(runnable);
+            let found = self.search_briefly(queue);
+            if found.is_some() || self.may_leave() {
+                break found;
             }
-            if self.may_leave() {
-                break None;
+            let is_ready = || self.has_work(queue) || self.may_leave();
+            if idle.sleep(self.index, waker.clone(), is_ready) {
+                return Poll::Pending;
             }
-            idle.sleep(|| self.has_work(queue) || self.may_leave());
         };
+        self.is_idle.set(false);
         idle.stop_searching(|| self.has_work(queue));
-        found
+        Poll::Ready(found)
     }
 
     fn search_briefly(&self, queue: &mut Queue) -> Option<Runnable> {
         let scheduler = &*self.scheduler;
         for round in 1..=LOOKOUT_ROUNDS {
-            if queue.refill(&scheduler.injector) || queue.steal() {
+            if queue.len() > 0 || queue.refill(&scheduler.injector, BATCH) || queue.steal() {
                 if let Some(runnable) = queue.pop() {
                     return Some(runnable);
                 }
@@ -224,7 +266,7 @@ impl Worker {
     /// during an earlier poll, which may yet spawn a task and block until that one is cancelled.
     ///
     /// Of the last worker to acknowledge and the last to end a task, the registry's lock shows one
-    /// the other's deed. That worker leaves, and wakes the rest. If a `Handle` is still
+    /// the other's deed. That worker leaves, and wakes the rest. If another thread is still
     /// spawning, that worker sleeps instead, until `spawners` wakes it.
     fn is_finished(&self) -> bool {
         let threads = &self.scheduler.threads;
