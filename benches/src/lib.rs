@@ -2,6 +2,7 @@
 
 pub mod buffers;
 pub mod chart;
+pub mod clock;
 pub mod document;
 pub mod go;
 pub mod heap;

@@ -46,6 +46,7 @@ named! {
         OwnTask = "ebbpool-task",
         TokioTask = "ebbpool-tokio",
         OnMimalloc = "ebbpool-mimalloc",
+        OnAsyncIo = "ebbpool-async-io",
         Go = "go",
         ObjectPool = "object-pool",
         Linear = "lockfree-linear",
@@ -69,6 +70,7 @@ named! {
         GoChannel = "go-channel",
         Tokio = "tokio",
         AsyncExecutor = "async-executor",
+        Smol = "smol",
     }
 }
 
@@ -95,6 +97,9 @@ named! {
         SpawnOutside = "spawn-outside",
         Yield = "yield",
         PingPong = "ping-pong",
+        Http1 = "http1",
+        Http2 = "http2",
+        Echo = "echo",
         Overhead = "overhead",
     }
 }
@@ -160,6 +165,7 @@ impl Contender {
             Self::OwnTask => "ebbpool, in its own task",
             Self::TokioTask => "ebbpool, in a tokio task",
             Self::OnMimalloc => "ebbpool, on mimalloc",
+            Self::OnAsyncIo => "ebbpool, run_workers_with",
             Self::Go => "Go sync.Pool",
             Self::ObjectPool => "object-pool",
             Self::Linear => "lockfree-object-pool, linear",
@@ -183,6 +189,7 @@ impl Contender {
             Self::GoChannel => "channel alone, Go",
             Self::Tokio => "tokio",
             Self::AsyncExecutor => "async-executor",
+            Self::Smol => "smol",
         }
     }
 

@@ -15,8 +15,8 @@ use crate::sections::{Report, counted, speed_ups};
 
 const PAGE: &str = "docs/performance.md";
 /// The sections that the page shows as the command prints them.
-const AS_PRINTED: [&str; 5] = ["pays", "buffers", "miss", "overhead", "executor"];
-const CRATES: [&str; 13] = [
+const AS_PRINTED: [&str; 6] = ["pays", "buffers", "miss", "overhead", "executor", "server"];
+const CRATES: [&str; 15] = [
     "object-pool",
     "lockfree-object-pool",
     "opool",
@@ -27,6 +27,8 @@ const CRATES: [&str; 13] = [
     "mimalloc",
     "tokio",
     "async-executor",
+    "async-io",
+    "hyper",
     "zstd-safe",
     "flate2",
     "serde_json",

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use ebbpool::Pool;
+use ebbpool_bench::clock::thread_cpu;
 use ebbpool_bench::object::Object;
 use ebbpool_bench::rounds::percentile;
 
@@ -25,9 +26,9 @@ pub fn run(threads: usize, pools: usize, budget: Duration) {
         together.wait();
         cycle(pool, steps / 8);
         together.wait();
-        let start = cpu_time();
+        let start = thread_cpu();
         cycle(pool, steps);
-        let took = cpu_time() - start;
+        let took = thread_cpu() - start;
         // A thread that left early would hand its processor on.
         together.wait();
         took.as_nanos() as f64 / steps as f64
@@ -41,20 +42,4 @@ pub fn run(threads: usize, pools: usize, budget: Duration) {
     for (name, percent) in [("ns", 100), ("middle", 50), ("fastest", 0)] {
         record(name, percentile(&times, percent));
     }
-}
-
-#[cfg(unix)]
-fn cpu_time() -> Duration {
-    let mut time = std::mem::MaybeUninit::uninit();
-    // SAFETY: the pointer is valid for writing a `timespec`.
-    let status = unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, time.as_mut_ptr()) };
-    assert_eq!(status, 0, "threads have CPU clocks");
-    // SAFETY: the call succeeded, so it wrote the value.
-    let time = unsafe { time.assume_init() };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
-#[cfg(not(unix))]
-fn cpu_time() -> Duration {
-    panic!("the crowd section needs a Unix thread's CPU clock")
 }

@@ -15,6 +15,7 @@ mod peers;
 mod pools;
 mod race;
 mod reset;
+mod server;
 mod throughput;
 
 use std::alloc::System;
@@ -75,6 +76,7 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
         Workload::Spawn | Workload::SpawnOutside | Workload::Yield | Workload::PingPong => {
             executors::run(who, case, budget);
         }
+        Workload::Http1 | Workload::Http2 | Workload::Echo => server::run(who, case, budget),
         Workload::Overhead => overhead::run(case.threads, case.size),
     }
 }

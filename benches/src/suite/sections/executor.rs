@@ -1,12 +1,12 @@
-//! The bundled executor beside tokio's and async-executor.
+//! The bundled executor beside tokio's and smol's, which is async-executor.
 
 use anyhow::Result;
 use ebbpool_bench::document::Table;
 
 use super::{Report, counted};
-use crate::case::Contender::{AsyncExecutor, Ebbpool, Tokio};
-use crate::case::Workload;
-use crate::case::Workload::{PingPong, Spawn, SpawnOutside, Yield};
+use crate::case::Contender::{AsyncExecutor, Ebbpool, OnAsyncIo, Smol, Tokio};
+use crate::case::Workload::{Echo, Http1, Http2, PingPong, Spawn, SpawnOutside, Yield};
+use crate::case::{Case, Workload};
 use crate::runner::Runner;
 use crate::target::{Bound, Target};
 
@@ -38,6 +38,33 @@ pub fn executor(runner: &Runner) -> Result<Report> {
             results.time(Ebbpool, case),
             Bound::AtLeast(1.0),
         ));
+    }
+    Ok(Report {
+        text: table.to_string(),
+        targets,
+        results,
+    })
+}
+
+pub fn server(runner: &Runner) -> Result<Report> {
+    #[rustfmt::skip]
+    const ROWS: [(&str, Case); 4] = [
+        ("HTTP/1, 64 connections, 1 worker: CPU",     Http1.with(1, 64)),
+        ("HTTP/1, 64 connections, 2 workers: CPU",    Http1.with(2, 64)),
+        ("HTTP/2, 8 connections, 2 workers: CPU",     Http2.with(2, 8)),
+        ("Echo beside long jobs, 2 workers: waiting", Echo.with(2, 1)),
+    ];
+    let contenders = [OnAsyncIo, Ebbpool, Smol, Tokio];
+    let labels = contenders.map(|who| who.label());
+    let mut table = Table::new(["ns for each request"].into_iter().chain(labels));
+    let results = runner.measure(&contenders, &ROWS.map(|(_, case)| case))?;
+    let mut targets = Vec::new();
+    for (name, case) in ROWS {
+        let cells = contenders.map(|who| results.cell(who, case));
+        table.row([name.to_owned()].into_iter().chain(cells));
+        let [ours, smol] = [OnAsyncIo, Smol].map(|who| results.time(who, case));
+        let what = format!("{name}, over smol's");
+        targets.push(Target::ratio(what, ours, smol, Bound::AtMost(1.15)));
     }
     Ok(Report {
         text: table.to_string(),

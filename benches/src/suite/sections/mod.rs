@@ -20,7 +20,7 @@ pub use pays::speed_ups;
 /// A name, for the command line, and the code that measures it.
 pub type Section = (&'static str, fn(&Runner) -> Result<Report>);
 
-pub const ALL: [Section; 22] = [
+pub const ALL: [Section; 23] = [
     ("pays", pays::pays),
     ("reset", peers::reset),
     ("by-value", calls::by_value),
@@ -42,6 +42,7 @@ pub const ALL: [Section; 22] = [
     ("pause-busy", collect::by_busy_threads),
     ("refill", collect::refill),
     ("executor", executor::executor),
+    ("server", executor::server),
     ("overhead", costs::overhead),
 ];
 
