@@ -56,7 +56,7 @@ fn glibc(name: &CStr) -> Address {
 }
 
 /// Runs `body` in its own process, unless a sanitizer has replaced the allocator.
-fn with_glibc_malloc(body: impl FnOnce()) {
+pub fn with_glibc_malloc(body: impl FnOnce()) {
     with_glibc_malloc_and(&[], body);
 }
 
@@ -94,7 +94,7 @@ fn fragment_heap() -> Vec<Option<Box<[u8; 200]>>> {
     black_box(blocks)
 }
 
-fn resident() -> usize {
+pub fn resident() -> usize {
     let status = fs::read_to_string("/proc/self/status").unwrap();
     let line = status
         .lines()
@@ -306,6 +306,24 @@ fn large_objects_are_returned_in_steps_beside_many_small_ones() {
         let before = resident();
         let _anchors = burst(512 * MIB);
         small[1].prefill(20_000);
+        (0..2).for_each(|_| collect());
+        assert!(resident() < before + 16 * MIB);
+        assert!(LARGEST_TRIM.load(SeqCst) <= 256 * MIB);
+    });
+}
+
+#[test]
+fn large_objects_are_returned_in_steps_after_many_collects_that_dropped_small_ones() {
+    with_glibc_malloc(|| {
+        let small = Pool::new(|| 0_u64);
+        for _ in 0..12 {
+            small.prefill(10);
+            collect();
+        }
+        let before = resident();
+        // They expire before the large ones, as they belong to the same pool.
+        (0..5000).for_each(|_| BUFFERS.put(Vec::new()));
+        let _anchors = burst(512 * MIB);
         (0..2).for_each(|_| collect());
         assert!(resident() < before + 16 * MIB);
         assert!(LARGEST_TRIM.load(SeqCst) <= 256 * MIB);

@@ -28,7 +28,8 @@ mod imp {
 
         // SAFETY: the call takes a number.
         let malloc = |size| black_box(unsafe { libc::malloc(size) });
-        let first = black_box(Box::new([0_u8; SIZE]));
+        // An optimised build gets zeros from `calloc`, which before glibc 2.41 bypasses the thread's cache.
+        let first = black_box(Box::new([1_u8; SIZE]));
         let (freed, room) = (first.as_ptr().addr(), malloc(NEXT_SIZE)); // That cache may be full.
         drop(first);
         let blocks = [room, malloc(SIZE), malloc(NEXT_SIZE)];
@@ -78,12 +79,24 @@ mod imp {
         Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
 
+    /// A sanitizer replaces it.
+    #[cfg(test)]
+    fn is_glibc() -> bool {
+        let _block = black_box(vec![1_u8; 4096]);
+        // SAFETY: the function takes nothing, and locks what it reads.
+        unsafe { libc::mallinfo() }.uordblks != 0
+    }
+
+    #[test]
+    fn malloc_is_recognised_however_often_it_is_asked() {
+        assert!((0..100).all(|_| serves_rust()) || !is_glibc());
+    }
+
     #[test]
     fn malloc_is_recognised_where_each_free_block_is_a_little_too_large() {
         let mut pairs = Vec::from_iter((0..1000).map(|_| (Some(vec![1_u8; 216]), vec![1_u8; 216])));
         pairs.iter_mut().for_each(|pair| pair.0 = None);
-        // SAFETY: the function takes nothing, and locks what it reads.
-        let is_glibc = unsafe { libc::mallinfo() }.uordblks != 0; // A sanitizer replaces it.
+        let is_glibc = is_glibc();
         for pair in &mut pairs[..100] {
             assert!(serves_rust() || !is_glibc);
             pair.0 = Some(black_box(vec![1; 200]));
