@@ -10,6 +10,7 @@ mod common;
 mod barrier;
 mod buffer_loads;
 mod buffers;
+mod discard;
 mod embedding;
 mod fork;
 mod go_traces;

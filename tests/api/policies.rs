@@ -219,3 +219,23 @@ fn a_built_pool_captures_its_settings_and_has_the_plain_type() {
     };
     assert!(panic_message(both).contains("one limit"));
 }
+
+#[test]
+fn debug_shows_the_reset_and_the_filter_of_a_policy_or_a_builder() {
+    let builder = || Pool::builder(String::new);
+    let by_policy = Pool::with_policy(String::new as fn() -> _, Policy::new().reset(String::clear));
+    for (pool, shown) in [
+        (builder().build(), "reset: false, filter: false"),
+        (by_policy, "reset: true, filter: false"),
+        (
+            builder().reset(String::clear).build(),
+            "reset: true, filter: false",
+        ),
+        (
+            builder().filter(|_| true).build(),
+            "reset: false, filter: true",
+        ),
+    ] {
+        assert!(format!("{pool:?}").contains(shown), "{pool:?}");
+    }
+}

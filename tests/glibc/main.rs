@@ -3,5 +3,6 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod buffers;
 mod pacer_pressure;
 mod pacer_trim;

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use common::heap::Counting;
 use common::isolated;
+use ebbpool::runtime::collect;
 use ebbpool::{BufferLease, BufferPool};
 
 const MIB: usize = 1 << 20;
@@ -149,8 +150,9 @@ fn a_new_zeroed_lease_leaves_the_zeroing_to_the_allocator() {
 
 #[test]
 fn a_wiping_pool_erases_what_it_keeps_refuses_or_swaps() {
-    let ends: [fn(&BufferPool, BufferLease<'_>); 3] = [
+    let ends: [fn(&BufferPool, BufferLease<'_>); 4] = [
         |_, lease| drop(lease),
+        |_, lease| BufferLease::discard(lease),
         |_, mut lease| lease.reserve(1 << 16),
         |pool, lease| pool.put(BufferLease::detach(lease)),
     ];
@@ -193,6 +195,46 @@ fn a_wiping_pool_erases_what_detach_cuts_back() {
         assert_eq!((kept.capacity(), &kept[..]), (64, &[SECRET; 10][..]));
         drop(pool);
         assert_eq!(LEFT.load(SeqCst), 0);
+    });
+}
+
+#[test]
+fn a_grown_buffer_that_was_on_lease_during_a_collect_is_cut_back_and_wiped() {
+    isolated(|| {
+        let pool = BufferPool::new(8 * MIB).wiping();
+        let lease = || pool.lease(2048).unwrap();
+        lease().reserve_exact(MIB);
+        // Without a collect, it stays as it is.
+        drop(lease());
+        let mut busy = lease();
+        assert_eq!(busy.capacity(), MIB);
+        busy.resize(MIB, SECRET);
+        WATCHED.store(busy.as_ptr().addr(), SeqCst);
+        collect();
+        drop(busy);
+        let stats = pool.stats();
+        assert_eq!(
+            (stats.idle_bytes, stats.in_use, stats.refusals),
+            (2048, 0, 0)
+        );
+        assert_eq!(LEFT.load(SeqCst), 0);
+
+        // One that grows after the collect is kept again.
+        lease().reserve_exact(MIB);
+        drop(lease());
+        assert_eq!(lease().capacity(), MIB);
+    });
+}
+
+#[test]
+fn a_grown_buffer_whose_replacement_cannot_be_allocated_counts_as_refused() {
+    isolated(|| {
+        let pool = BufferPool::new(MIB);
+        pool.lease(2048).unwrap().reserve_exact(MIB);
+        REFUSED.store(2048, SeqCst);
+        assert_eq!(pool.lease(2048).unwrap_err().requested, 2048);
+        let stats = pool.stats();
+        assert_eq!((stats.idle, stats.in_use, stats.refusals), (0, 0, 1));
     });
 }
 

@@ -90,6 +90,16 @@ fn write(buffer: &mut Vec<u8>) {
     escape(buffer.as_mut_ptr());
 }
 
+/// A lease that is too large for registers, and has no policy.
+#[inline(never)]
+fn string() {
+    static POOL: Pool<String> = Pool::new(String::new);
+    let mut text = POOL.lease();
+    text.clear();
+    text.push('a');
+    escape(text.as_mut_ptr());
+}
+
 #[inline(never)]
 fn reset() {
     static POOL: Pool<Vec<u8>> = Pool::with_policy(Vec::new, RESET);
@@ -163,6 +173,7 @@ fn main() -> ExitCode {
         Some("tight") => Some(tight),
         Some("burst") => Some(burst),
         Some("weighed") => Some(weighed),
+        Some("string") => Some(|pairs| (0..pairs).for_each(|_| string())),
         Some("reset") => Some(|pairs| (0..pairs).for_each(|_| reset())),
         Some("filtered") => Some(|pairs| (0..pairs).for_each(|_| filtered())),
         Some("buffer") => Some(|pairs| (0..pairs).for_each(|_| buffer())),

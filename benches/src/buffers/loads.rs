@@ -77,6 +77,8 @@ pub struct Load {
     pub turns: Vec<Turn>,
     /// The number of turns whose allocations do not count.
     pub warm_up: usize,
+    /// Whether the buffers are written to. That is slow, and a count of bytes does not need it.
+    pub fills: bool,
 }
 
 impl Load {
@@ -94,6 +96,7 @@ impl Load {
             name,
             turns: (0..turns).map(requests).map(turn).collect(),
             warm_up: turns / 4,
+            fills: false,
         }
     }
 

@@ -123,6 +123,9 @@ impl<'a, P: Buffers> Server<'a, P> {
         while grew {
             grew = false;
             for (lease, request) in self.growing.iter_mut().zip(requests) {
+                if self.load.fills {
+                    P::fill(lease, request.needed.min(P::capacity(lease)));
+                }
                 if P::capacity(lease) < request.needed {
                     P::outgrow(lease, request.growth);
                     grew = true;

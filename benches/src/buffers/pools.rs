@@ -9,7 +9,7 @@ use zeropool::ZeroPool;
 
 use super::loads::Growth;
 
-/// A pool of byte buffers. Only capacities are counted, so nothing is written that need not be.
+/// A pool of byte buffers.
 pub trait Buffers: Sync {
     /// Gives its buffer back when dropped.
     type Lease<'a>: Send
@@ -24,6 +24,9 @@ pub trait Buffers: Sync {
 
     /// Grows the buffer as writing one byte more than its capacity would.
     fn outgrow(lease: &mut Self::Lease<'_>, growth: Growth);
+
+    /// Writes to the buffer until it has `length` bytes, for which it has room.
+    fn fill(lease: &mut Self::Lease<'_>, length: usize);
 
     /// Takes the buffer away from the pool, with `length` bytes in it.
     fn detach(lease: Self::Lease<'_>, length: usize) -> Vec<u8>;
@@ -44,11 +47,15 @@ impl Buffers for BufferPool {
     }
 
     fn outgrow(lease: &mut BufferLease<'_>, growth: Growth) {
-        let size = lease.capacity() + 1;
+        let size = lease.capacity() + 1 - lease.len();
         match growth {
             Growth::Lease => lease.reserve(size),
             Growth::Vec => Vec::reserve(lease, size),
         }
+    }
+
+    fn fill(lease: &mut BufferLease<'_>, length: usize) {
+        lease.resize(length, 1);
     }
 
     fn detach(mut lease: BufferLease<'_>, length: usize) -> Vec<u8> {
@@ -95,6 +102,7 @@ impl Drop for LockedLease<'_> {
         let size = self.buffer.capacity();
         if size > 0 && idle.bytes + size <= self.pool.limit {
             idle.bytes += size;
+            self.buffer.clear();
             idle.buffers.push(mem::take(&mut self.buffer));
         }
     }
@@ -116,7 +124,12 @@ impl Buffers for LockedVec {
     }
 
     fn outgrow(lease: &mut LockedLease<'_>, _: Growth) {
-        lease.buffer.reserve(lease.buffer.capacity() + 1);
+        let buffer = &mut lease.buffer;
+        buffer.reserve(buffer.capacity() + 1 - buffer.len());
+    }
+
+    fn fill(lease: &mut LockedLease<'_>, length: usize) {
+        lease.buffer.resize(length, 1);
     }
 
     fn detach(mut lease: LockedLease<'_>, _: usize) -> Vec<u8> {
@@ -137,8 +150,12 @@ impl Buffers for ZeroPool {
 
     /// Writing is its only way to grow.
     fn outgrow(lease: &mut zeropool::Buf<'_>, _: Growth) {
-        let more = lease.capacity() + 1 - lease.len();
-        io::copy(&mut io::repeat(0).take(more as u64), lease).unwrap();
+        Self::fill(lease, lease.capacity() + 1);
+    }
+
+    fn fill(lease: &mut zeropool::Buf<'_>, length: usize) {
+        let more = length.saturating_sub(lease.len());
+        io::copy(&mut io::repeat(1).take(more as u64), lease).unwrap();
     }
 
     fn detach(lease: zeropool::Buf<'_>, _: usize) -> Vec<u8> {

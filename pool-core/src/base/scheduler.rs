@@ -148,8 +148,9 @@ pub unsafe trait Scheduler: Sized + 'static {
     }
 
     /// Called outside any pin after each cached object that an expiry, a `clear` or a pool's drop
-    /// has dropped, on the thread that dropped it. It is the time to return memory to the system. A
-    /// passive pool calls it only from the drop of an [`Expired`](crate::Expired).
+    /// has dropped, and after each grown buffer that is freed for its age, on the thread that dropped it.
+    /// It is the time to return memory to the system. A passive pool calls it only from the drop of an
+    /// [`Expired`](crate::Expired).
     fn object_dropped() {}
 
     /// Called outside any pin before the expired objects of one pool, or of one size class, are dropped.

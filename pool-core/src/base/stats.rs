@@ -19,8 +19,8 @@ pub struct Stats {
     pub steals: u64,
     /// Gets served with an object that had been idle since before the last collect.
     pub victim_hits: u64,
-    /// Objects that were turned away or evicted: by the filter, the limit or the off switch, or as a
-    /// buffer that no lease is likely to want.
+    /// Objects that were turned away or evicted: by the filter, the limit or the off switch, as a
+    /// buffer that no lease is likely to want, or by a lease's `discard`.
     pub refusals: u64,
     /// Objects that collects dropped.
     pub expiries: u64,
@@ -31,7 +31,7 @@ pub struct Stats {
     /// Objects handed out and not yet returned. If it keeps rising, something leaks them.
     ///
     /// An object that is detached counts until it is put back. One that is dropped instead counts for
-    /// good, also if a constructor or a policy's function lost it by panicking. Putting one that the pool
+    /// good, which `discard` avoids. So does one that a constructor or a policy's function lost by panicking. Putting one that the pool
     /// never handed out takes one off for good, though the figure never reads below zero. It reads high
     /// while a collect is dropping the pool's objects.
     pub in_use: usize,

@@ -36,6 +36,16 @@ pub(crate) struct Settings {
     pub(crate) options: Options,
 }
 
+impl Settings {
+    /// Tells the scheduler that an object has been dropped. Outside a collect, that may start a thread to
+    /// return the memory, which a passive pool must not do.
+    pub(crate) fn note_dropped(&self, is_collector: bool) {
+        if is_collector || !self.options.is_passive {
+            (self.scheduler.object_dropped)();
+        }
+    }
+}
+
 /// The order keeps what threads write away from what each cold step reads.
 #[repr(C)]
 pub(crate) struct Common {

@@ -187,8 +187,5 @@ pub(super) unsafe fn drop_object(
     // SAFETY: it has the pool's shape, and this is the slot's last use.
     panics.contain(|| unsafe { claim.drop_object(settings.shape) });
     common.ledger.release(weight);
-    // Outside a collect, the scheduler may start a thread to return the memory.
-    if is_collector || !settings.options.is_passive {
-        panics.contain(settings.scheduler.object_dropped);
-    }
+    panics.contain(|| settings.note_dropped(is_collector));
 }

@@ -20,6 +20,10 @@ fn main() -> ExitCode {
         [] => measure_all(),
         [flag, name] if flag == ebb::CHILD_FLAG => ebb::child(name),
         [flag, name] if flag == stall::CHILD_FLAG => stall::child(name),
+        [flag, name, pool] if flag == keeping::CHILD_FLAG => {
+            keeping::child(name, pool == "pool");
+            Ok(())
+        }
         [word] if word == "keeping" => publish_keeping(),
         _ => Err(io::Error::other(
             "give no argument, or `keeping` to rewrite only that table",

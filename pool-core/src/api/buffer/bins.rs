@@ -92,6 +92,33 @@ pub(super) struct Bins {
     kept: [AtomicU64; STOPS],
 }
 
+/// A closure in `Bins::new` would be compiled for each element type too.
+///
+/// # Safety
+///
+/// `S` is the cache's scheduler.
+unsafe fn get_cold<S: Scheduler>(
+    cache: Cache<'_>,
+    out: Place<'_>,
+    wanted: Wanted,
+) -> Option<Event> {
+    // SAFETY: the caller's promise.
+    unsafe { cache.get::<S>(out, wanted) }
+}
+
+/// # Safety
+///
+/// `S` is the cache's scheduler.
+unsafe fn put_cold<S: Scheduler>(
+    cache: Cache<'_>,
+    value: &mut Option<Object<'_>>,
+    weight: Weight,
+    reach: Reach,
+) {
+    // SAFETY: the caller's promise.
+    unsafe { cache.put::<S>(value, weight, reach) }
+}
+
 impl Bins {
     pub(super) const fn new<T: 'static, S: Scheduler>(options: Options) -> Self {
         let (scheduler, shape) = (DynScheduler::of::<S>(), Idle::shape::<T>());
@@ -103,10 +130,8 @@ impl Bins {
                 options,
             },
             element: Layout::new::<T>(),
-            // SAFETY: they are called only with these caches, which run on `S`.
-            get_cold: |cache, out, wanted| unsafe { cache.get::<S>(out, wanted) },
-            // SAFETY: as for `get_cold`.
-            put_cold: |cache, value, weight, reach| unsafe { cache.put::<S>(value, weight, reach) },
+            get_cold: get_cold::<S>,
+            put_cold: put_cold::<S>,
             times: [const {
                 Times {
                     refused: AtomicU64::new(0),
@@ -259,6 +284,16 @@ impl Bins {
 
     pub(super) fn count(&self, event: Event) {
         self.first().count(event);
+    }
+
+    /// The number of rotations so far.
+    pub(super) fn rotations(&self) -> usize {
+        self.first().store.members.rotations()
+    }
+
+    /// Lets the scheduler return the memory of a buffer that was freed because of its age.
+    pub(super) fn note_freed(&self) {
+        self.settings.note_dropped(false);
     }
 
     /// Counts a buffer that was made other than in a miss.

@@ -51,9 +51,9 @@ impl Block {
         self.layout.align()
     }
 
-    /// Changes its size. If it is to be `zeroed`, a new block replaces it, as that touches no page. Returns
+    /// Enlarges it. If it is to be `zeroed`, a new block replaces it, as that touches no page. Returns
     /// `false`, and changes nothing, if `bytes` is zero or more than can be had.
-    pub(super) fn resize(&mut self, bytes: usize, zeroed: bool) -> bool {
+    pub(super) fn enlarge(&mut self, bytes: usize, zeroed: bool) -> bool {
         if zeroed {
             return Self::allocate(bytes, self.align(), true)
                 .map(|new| *self = new)

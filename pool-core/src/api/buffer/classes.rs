@@ -1,50 +1,39 @@
 //! The rules of both buffer pools: which bin serves a request, and which keeps a buffer.
 //!
 //! It is compiled once. All sizes are in bytes, and each is a whole number of elements.
+//!
+//! Unsafe code in `vectors.rs` relies on this file. A block that it returns must be at least the size asked
+//! for and a whole number of elements, and `is_zeroed` must be true only of a block that is all zeros.
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::bins::{BINS, Bins};
 use super::block::Block;
+use super::origin::{Origin, UNPOOLED};
 use super::sizes::{CLASSES, SMALLEST, bytes_of, class_for, rounded};
 use crate::base::counts::Event;
 use crate::base::sync::unmodelled::{AtomicBool, AtomicUsize};
 
-/// In place of a bin, for a buffer that was leased at a size which is not pooled.
-pub(super) const UNPOOLED: usize = BINS;
 /// The bytes that `put` adds to a class that no lease has asked for.
 const UNASKED_BYTES: usize = 512 << 10;
-
-/// What a lease remembers for its way back.
-#[derive(Clone, Copy)]
-pub(super) struct Origin {
-    /// The bin that the buffer came from, or was made for.
-    pub(super) bin: usize,
-    /// Its size when it was leased.
-    pub(super) bytes: usize,
-}
-
-impl Origin {
-    /// A buffer that was not leased.
-    pub(super) const FOREIGN: Self = Self {
-        bin: UNPOOLED + 1,
-        bytes: usize::MAX,
-    };
-
-    /// The size of the lease's class, if it was served with a larger buffer that had grown.
-    fn outgrown(self) -> Option<usize> {
-        (CLASSES..BINS)
-            .contains(&self.bin)
-            .then(|| bytes_of(self.bin - CLASSES))
-    }
-}
 
 /// A buffer for a lease.
 pub(super) struct Served {
     pub(super) block: Block,
-    pub(super) bin: usize,
+    pub(super) origin: Origin,
     pub(super) is_zeroed: bool,
+}
+
+impl Served {
+    fn new(block: Block, bin: usize, is_zeroed: bool) -> Self {
+        let origin = Origin::new(bin, block.bytes());
+        Self {
+            block,
+            origin,
+            is_zeroed,
+        }
+    }
 }
 
 pub(super) struct Classes {
@@ -92,41 +81,46 @@ impl Classes {
             self.asked[class].store(true, Relaxed);
         }
         let new_size = || self.whole(rounded(bytes).unwrap_or(bytes));
-        let is_zeroed = false;
-        let (bin, mut block) = if let Some((block, event)) = self.bins.get(class, bytes) {
-            if event != Event::Enlarged {
-                return Some(Served {
-                    block,
-                    bin: class,
-                    is_zeroed,
-                });
+        if let Some((mut block, event)) = self.bins.get(class, bytes) {
+            let is_enlarged = event == Event::Enlarged;
+            if is_enlarged && !block.enlarge(new_size(), zeroed) {
+                self.bins.put(class, block);
+                return None;
             }
-            (class, block)
-        } else if let Some((block, event)) = self.bins.get(grown, bytes) {
-            // Cutting it back after each collect keeps small leases from holding on to it for good.
-            if event != Event::VictimHit && self.lend_surplus(block.bytes() - bytes_of(class)) {
-                return Some(Served {
-                    block,
-                    bin: grown,
-                    is_zeroed,
-                });
-            }
-            (grown, block)
-        } else {
+            return Some(Served::new(block, class, is_enlarged && zeroed));
+        }
+        let Some((block, event)) = self.bins.get(grown, bytes) else {
             self.bins.note_miss(class);
             self.bins.note_miss(grown);
             return self.miss(class, new_size(), zeroed);
         };
-        if !block.resize(new_size(), zeroed) {
-            // Even a grown buffer that cannot be shrunk is not lent, as that would break the bound on the surplus.
-            self.bins.put(bin, block);
-            return None;
+        let has_aged = event == Event::VictimHit;
+        if !has_aged && self.lend_surplus(block.bytes() - bytes_of(class)) {
+            return Some(Served {
+                origin: Origin::grown(class, block.bytes(), self.bins.rotations()),
+                block,
+                is_zeroed: false,
+            });
         }
-        Some(Served {
-            block,
-            bin: class,
-            is_zeroed: zeroed,
-        })
+        let block = self.cut_back(block, new_size(), zeroed, has_aged)?;
+        Some(Served::new(block, class, zeroed))
+    }
+
+    /// Replaces a grown buffer with one of `bytes`. That happens to each one that `has_aged`, which means
+    /// that a collect has passed, or else small leases would hold on to it for good.
+    ///
+    /// It frees before it allocates. glibc shrinks a mapped block in place and keeps it mapped, so each
+    /// regrowth would fault all its pages in again.
+    fn cut_back(&self, grown: Block, bytes: usize, zeroed: bool, has_aged: bool) -> Option<Block> {
+        drop(grown);
+        if has_aged {
+            self.bins.note_freed();
+        }
+        let block = Block::allocate(bytes, self.bins.element.align(), zeroed);
+        if block.is_none() {
+            self.bins.count(Event::Refusal);
+        }
+        block
     }
 
     fn lend_surplus(&self, bytes: usize) -> bool {
@@ -141,16 +135,17 @@ impl Classes {
         } else {
             Event::MissWithNothing
         });
-        Some(Served {
-            block: block?,
-            bin,
-            is_zeroed: zeroed,
-        })
+        Some(Served::new(block?, bin, zeroed))
     }
 
     /// A smaller buffer for a lease that is being detached, if the pool lent it a grown one and its
     /// contents need under half of that. The contents take `used` of the present buffer's `bytes`.
-    pub(super) fn cut_back(&self, origin: Origin, used: usize, bytes: usize) -> Option<Block> {
+    pub(super) fn smaller_for_detach(
+        &self,
+        origin: Origin,
+        used: usize,
+        bytes: usize,
+    ) -> Option<Block> {
         let needed = Some(self.whole(origin.outgrown()?).max(used)).filter(|&it| it < bytes / 2)?;
         Block::allocate(needed, self.bins.element.align(), false).inspect(|_| self.bins.count_new())
     }
@@ -171,10 +166,22 @@ impl Classes {
             block.wipe();
         }
         self.end_lease(origin, block.as_ref().map_or(0, Block::bytes));
+        // A vector of zero-sized elements never counted as in use.
+        if origin.is_discarded() && origin.bytes > 0 {
+            return self.bins.count(Event::Refusal);
+        }
+        if let Some(class) = origin.outgrown().map(|it| self.whole(it)) {
+            let is_still_grown = |block: &mut Block| block.bytes() > class;
+            if origin.predates(self.bins.rotations()) {
+                if let Some(grown) = block.take_if(is_still_grown) {
+                    block = self.cut_back(grown, class, false, true);
+                }
+            }
+        }
         let Some(block) = block else {
             return;
         };
-        match self.bin_for(block.bytes(), origin.bin) {
+        match self.bin_for(block.bytes(), origin.bin()) {
             Some(bin) => self.bins.put(bin, block),
             None => self.bins.count(Event::Refusal),
         }

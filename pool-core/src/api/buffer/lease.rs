@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::{fmt, io};
 
-use super::classes::Origin;
+use super::origin::Origin;
 use super::{BufferPool, VecPool};
 use crate::base::scheduler::Scheduler;
 
@@ -60,6 +60,11 @@ macro_rules! lease {
             pub fn detach(mut lease: Self) -> Vec<$element> {
                 let Self { buffer, origin, pool } = &mut lease;
                 pool.vectors.detach(buffer, *origin)
+            }
+
+            /// Frees the buffer instead of giving it back, and counts a refusal. A wiping pool erases it first.
+            pub fn discard(mut lease: Self) {
+                lease.origin.discard();
             }
 
             /// As [`Vec::reserve`], but a larger buffer comes from the pool, and the old one goes back.

@@ -4,6 +4,7 @@ mod bins;
 mod block;
 mod classes;
 mod lease;
+mod origin;
 mod sizes;
 mod vec_pool;
 mod vectors;
@@ -13,8 +14,8 @@ use std::{error, fmt, io};
 
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
-use classes::Origin;
 pub use lease::{BufferLease, OwnedBufferLease, OwnedVecLease, VecLease};
+use origin::Origin;
 pub use vec_pool::VecPool;
 use vectors::Vectors;
 

@@ -5,8 +5,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::CapacityError;
-use super::classes::Origin;
 use super::lease::{OwnedVecLease, VecLease};
+use super::origin::Origin;
 use super::vectors::Vectors;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;

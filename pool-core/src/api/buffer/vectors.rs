@@ -8,7 +8,8 @@ use std::ptr::NonNull;
 use super::CapacityError;
 use super::bins::{Bins, Idle};
 use super::block::Block;
-use super::classes::{Classes, Origin, Served, UNPOOLED};
+use super::classes::{Classes, Served};
+use super::origin::{Origin, UNPOOLED};
 use super::sizes::{CLASSES, class_for};
 use crate::base::dyn_scheduler::exclusively;
 use crate::base::scheduler::{Exclusive, Scheduler};
@@ -70,22 +71,26 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
                     least,
                 )
             };
-        let (start, bytes, bin, is_zeroed) = if is_hit {
+        let (start, origin, is_zeroed) = if is_hit {
             // SAFETY: a hit fills the place.
             let idle = unsafe { idle.assume_init() };
-            (idle.start, idle.bytes, class, false)
+            (idle.start, Origin::new(class, idle.bytes), false)
         } else {
             match self.classes.get(least, zeroed) {
                 Some(Served {
                     block,
-                    bin,
+                    origin,
                     is_zeroed,
                 }) => {
-                    let bytes = block.bytes();
-                    (block.into_raw(), bytes, bin, is_zeroed)
+                    debug_assert_eq!(block.bytes(), origin.bytes);
+                    (block.into_raw(), origin, is_zeroed)
                 }
                 // Such elements need no memory.
-                None if least == 0 => (NonNull::<T>::dangling().cast(), 0, UNPOOLED, false),
+                None if least == 0 => (
+                    NonNull::<T>::dangling().cast(),
+                    Origin::new(UNPOOLED, 0),
+                    false,
+                ),
                 None => {
                     return Err(CapacityError {
                         requested: request.saturating_mul(size_of::<T>()),
@@ -95,7 +100,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
         };
         // SAFETY: it is a block of the pool, which is ours now, or else `T` is zero-sized.
         Ok((
-            (unsafe { Self::vec(start, bytes) }, Origin { bin, bytes }),
+            (unsafe { Self::vec(start, origin.bytes) }, origin),
             is_zeroed,
         ))
     }
@@ -124,10 +129,10 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
             let before = buffer.capacity() * size_of::<T>();
             // The allocator may do this with no copy.
             buffer.reserve(more);
-            let (bin, bytes) = (UNPOOLED, buffer.capacity() * size_of::<T>());
+            let unpooled = Origin::new(UNPOOLED, buffer.capacity() * size_of::<T>());
             return self
                 .classes
-                .end_lease(mem::replace(origin, Origin { bin, bytes }), before);
+                .end_lease(mem::replace(origin, unpooled), before);
         }
         // `Vec` reports an impossible size in its usual way.
         let by_vec = |_| (Vec::with_capacity(request), Origin::FOREIGN);
@@ -139,7 +144,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
     /// Takes a lease's elements out for good. If they move to a smaller buffer, `buffer` keeps its own.
     pub(super) fn detach(&self, buffer: &mut Vec<T>, origin: Origin) -> Vec<T> {
         let (used, bytes) = (size_of_val(&**buffer), buffer.capacity() * size_of::<T>());
-        let Some(block) = self.classes.cut_back(origin, used, bytes) else {
+        let Some(block) = self.classes.smaller_for_detach(origin, used, bytes) else {
             return mem::take(buffer);
         };
         let bytes = block.bytes();
@@ -161,7 +166,8 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
         // SAFETY: a `Vec`'s pointer is never null.
         let start = unsafe { NonNull::new_unchecked(buffer.as_mut_ptr()) }.cast();
         let (bins, bytes) = (&self.classes.bins, buffer.capacity() * size_of::<T>());
-        let is_cached = origin.bin < CLASSES && bytes == origin.bytes && !self.classes.wipes && {
+        let steady_class = origin.steady_class(bytes).filter(|_| !self.classes.wipes);
+        let is_cached = if let Some(class) = steady_class {
             let mut idle = Idle {
                 start,
                 bytes,
@@ -171,9 +177,11 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
             // size is in the bin's class and so is a valid weight.
             let left = unsafe {
                 let object = Object::new(NonNull::from(&mut idle).cast(), Idle::shape::<T>());
-                inlined::put::<S>(&bins.handles[origin.bin], object, bytes, true)
+                inlined::put::<S>(&bins.handles[class], object, bytes, true)
             };
             left.map(Object::into_raw).is_none()
+        } else {
+            false
         };
         if !is_cached {
             // SAFETY: the `Vec` has given its memory up, and no bin has taken it.

@@ -48,6 +48,23 @@ impl<'a, T: Send + 'static, S: Scheduler, F> Lease<'a, T, S, F> {
         // SAFETY: the lease is never used or dropped again.
         unsafe { ManuallyDrop::take(&mut lease.value) }
     }
+
+    /// Drops the object instead of giving it back, as after an error that has left it broken.
+    ///
+    /// That counts as a [refusal](crate::Stats::refusals). Unlike a detached object, it no longer counts
+    /// as [in use](crate::Stats::in_use).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let pool = ebbpool::Pool::new(String::new);
+    /// ebbpool::Lease::discard(pool.lease());
+    /// let stats = pool.stats();
+    /// assert_eq!((stats.idle, stats.in_use, stats.refusals), (0, 0, 1));
+    /// ```
+    pub fn discard(lease: Self) {
+        lease.pool.discard(Self::detach(lease));
+    }
 }
 
 /// A [`Lease`] that keeps its pool alive. See [`Pool::lease_owned`].
@@ -78,6 +95,11 @@ impl<T: Send + 'static, S: Scheduler, F> OwnedLease<T, S, F> {
         };
         drop(pool);
         value
+    }
+
+    /// Drops the object instead of giving it back, as [`Lease::discard`] does.
+    pub fn discard(lease: Self) {
+        Arc::clone(&lease.pool).discard(Self::detach(lease));
     }
 }
 

@@ -320,6 +320,13 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
         Ok(self.attach(self.get_or_try(constructor)?))
     }
 
+    /// Drops an object that the pool handed out, and counts a refusal.
+    fn discard(&self, value: T) {
+        let mut value = ManuallyDrop::new(value);
+        // SAFETY: it is not used again.
+        self.inner.refuse(unsafe { Moving::new(&mut value) });
+    }
+
     /// Counts an object that was made other than in a miss of `get`.
     #[inline(always)]
     fn count_new(&self, value: T) -> T {

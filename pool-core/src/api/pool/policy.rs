@@ -220,14 +220,32 @@ impl<T> Copy for Functions<T> {}
 
 impl<T> fmt::Debug for Policy<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let summary = Summary {
+            has_reset: self.functions.reset.is_some(),
+            has_filter: self.functions.filter.is_some(),
+            options: self.options,
+        };
+        summary.fmt(f)
+    }
+}
+
+/// What `Debug` shows of a policy, whether that has functions or a builder's closures.
+pub(super) struct Summary {
+    pub(super) has_reset: bool,
+    pub(super) has_filter: bool,
+    pub(super) options: Options,
+}
+
+impl fmt::Debug for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let limit = match self.options.limit {
             Limit::Bytes(_) => "max_idle_bytes",
             _ => "max_idle",
         };
         f.debug_struct("Policy")
             .field("name", &self.options.name)
-            .field("reset", &self.functions.reset.is_some())
-            .field("filter", &self.functions.filter.is_some())
+            .field("reset", &self.has_reset)
+            .field("filter", &self.has_filter)
             .field(limit, &self.options.limit.credit())
             .field("min_idle", &self.options.min_idle)
             .field("passive", &self.options.is_passive)

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::thread;
 
 use super::moving::Moving;
-use super::policy::{Closures, Functions, Policy};
+use super::policy::{Closures, Functions, Policy, Summary};
 use super::untyped::UntypedPool;
 use crate::base::counts::Event;
 use crate::base::dyn_scheduler::{DynScheduler, exclusively};
@@ -68,9 +68,12 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         }
     }
 
-    pub(super) fn policy(&self) -> Policy<T> {
-        Policy {
-            functions: self.functions,
+    pub(super) fn policy(&self) -> Summary {
+        let (functions, closures) = (&self.functions, self.closures.as_deref());
+        Summary {
+            has_reset: functions.reset.is_some() || closures.is_some_and(|it| it.reset.is_some()),
+            has_filter: functions.filter.is_some()
+                || closures.is_some_and(|it| it.filter.is_some()),
             options: self.untyped.settings.options,
         }
     }
@@ -125,6 +128,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
             PolicyKind::Plain if is_in_registers => self.cache_plain(value),
             _ if is_in_registers => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
             PolicyKind::Reset(reset) => return Some((unwind::catch(|| reset(&mut value)), value)),
+            PolicyKind::Plain => return Some((Ok(()), value)),
             _ => self.put_by_call(value),
         }
         None
@@ -220,7 +224,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     }
 
     #[inline(always)]
-    fn refuse(&self, value: Moving<'_, T>) {
+    pub(super) fn refuse(&self, value: Moving<'_, T>) {
         // SAFETY: this is a pool of `T`s.
         self.untyped.refuse(unsafe { value.into_object() });
     }

@@ -14,7 +14,7 @@ use super::pin::Pin;
 use super::scheduler::Scheduler;
 use super::stats::Stats;
 use super::sync::const_fn;
-use super::sync::unmodelled::AtomicU8;
+use super::sync::unmodelled::{AtomicU8, AtomicUsize};
 use expired::Expired;
 use list::{Arrivals, List, Member};
 
@@ -28,6 +28,8 @@ pub(crate) struct Members {
     arrivals: Arrivals,
     /// Decided before any pool's first put.
     pooling: AtomicU8,
+    /// How many rotations there have been. It wraps, and orders nothing.
+    rotations: AtomicUsize,
 }
 
 impl Members {
@@ -109,6 +111,10 @@ impl Members {
     pub(crate) fn is_pooling(&self) -> bool {
         self.pooling.load(Relaxed) != OFF
     }
+
+    pub(crate) fn rotations(&self) -> usize {
+        self.rotations.load(Relaxed)
+    }
 }
 
 /// Under the list's lock, no counts are on their way from a shard to its pool's totals. So a reading
@@ -143,6 +149,7 @@ impl<S> Registry<S> {
                     list: SpinLock::new(List::EMPTY),
                     arrivals: Arrivals::new(),
                     pooling: AtomicU8::new(UNDECIDED),
+                    rotations: AtomicUsize::new(0),
                 },
                 _scheduler: PhantomData,
             }
@@ -160,6 +167,7 @@ impl<S> Registry<S> {
     /// Each pin of `S` must happen before or after this call, except one taken only to make it. So
     /// must each closure run by [`Exclusive::exclusively`](crate::Exclusive::exclusively).
     pub unsafe fn rotate(&self) -> Expired {
+        self.members.rotations.fetch_add(1, Relaxed);
         // SAFETY: no pin and no `clear` overlaps this call.
         unsafe { self.members.lock().rotate() }
     }
