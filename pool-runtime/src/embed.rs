@@ -44,8 +44,8 @@ pub unsafe fn try_pinned(f: impl FnOnce(usize)) {
     brief::try_fence_free(f);
 }
 
-/// As [`try_pinned`], but it also runs `f` where the barrier is a fence, at the cost of one `SeqCst`
-/// store. So `f` must use [`light_barrier`] where it needs one.
+/// As [`try_pinned`], but it also runs `f` where the barrier is a fence, at the cost of that fence.
+/// So `f` must use [`light_barrier`] where it needs one.
 ///
 /// It makes no call and never waits. It declines until this thread's first [`pinned`], and again after
 /// each collect, [`exclusively`], `fork()` or change of barrier until the next.

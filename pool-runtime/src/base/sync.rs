@@ -11,20 +11,6 @@ mod imp {
 
     pub(crate) use crate::base::os::membarrier::fence_all_threads;
 
-    /// A store, and then a `SeqCst` fence. On x86 one `xchg` is both, and costs less.
-    #[inline(always)]
-    pub(crate) fn store_and_fence(flag: &AtomicUsize, value: usize) {
-        use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-
-        if cfg!(any(target_arch = "x86", target_arch = "x86_64")) {
-            flag.store(value, SeqCst);
-            compiler_fence(SeqCst);
-        } else {
-            flag.store(value, Relaxed);
-            fence(SeqCst);
-        }
-    }
-
     /// Processors in one block of the table.
     pub(crate) const BLOCK: usize = 64;
     /// Rounds of spinning before a wait sleeps: a few microseconds, which is a usual pause.
@@ -53,7 +39,7 @@ mod imp {
 
 #[cfg(all(test, ebbpool_loom))]
 mod imp {
-    use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, SeqCst};
+    use std::sync::atomic::Ordering::{self, AcqRel, SeqCst};
 
     pub(crate) use loom::hint::spin_loop;
     pub(crate) use loom::sync::atomic::{
@@ -74,11 +60,6 @@ mod imp {
     pub(crate) fn fence_all_threads() -> bool {
         compiler_fence(SeqCst);
         true
-    }
-
-    pub(crate) fn store_and_fence(flag: &AtomicUsize, value: usize) {
-        flag.store(value, Relaxed);
-        fence(SeqCst);
     }
 
     pub(crate) fn sleep(_: std::time::Duration) {

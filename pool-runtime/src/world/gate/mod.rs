@@ -41,9 +41,7 @@ use super::parking::{Parking, poll_while, spin_while};
 use super::processors::{FENCED, Processor, Processors, REVOKED};
 use crate::base::os::fork::PerProcess;
 use crate::base::os::membarrier;
-use crate::base::sync::{
-    AtomicBool, AtomicUsize, compiler_fence, const_fn, fence, store_and_fence,
-};
+use crate::base::sync::{AtomicBool, AtomicUsize, compiler_fence, const_fn, fence};
 
 pub(crate) use close::Holder;
 
@@ -118,7 +116,8 @@ impl World {
                 return Some(id);
             }
         }
-        store_and_fence(&processor.busy, 1); // P1, P2
+        processor.busy.store(1, Relaxed); // P1
+        fence(SeqCst); // P2
         let permit = processor.permit.load(Relaxed); // P3
         if permit == REVOKED {
             rarely();
