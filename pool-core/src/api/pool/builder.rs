@@ -4,8 +4,8 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use super::policy::Closures;
-use super::typed::TypedPool;
-use super::{Constructor, Policy, Pool};
+use super::typed::{Constructor, TypedPool};
+use super::{Policy, Pool};
 use crate::base::scheduler::Scheduler;
 use crate::limit::Limit;
 

@@ -12,19 +12,21 @@ use std::mem::{ManuallyDrop, MaybeUninit};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use crate::base::counts::Event;
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::stats::Stats;
 pub use builder::Builder;
 pub use lease::{Lease, OwnedLease};
-use moving::{Moving, fill_by_call};
+use moving::Moving;
 pub use policy::Policy;
-use typed::TypedPool;
+use typed::{Constructor, TypedPool};
 
 /// A cache of interchangeable temporary objects, with a shard for each processor of `S`.
 ///
 /// An object that nobody takes survives one collect and is dropped by the second. So a get may
 /// return any object that was put, or a new one: keep nothing here whose identity matters.
+///
+/// A put *happens before* the get that returns its object, so that get sees all that was written before
+/// the put.
 ///
 /// `F` is the constructor. It, the [`Policy`] and the objects' destructors never run inside the
 /// pool's own pin, so they may use pools and collect.
@@ -48,12 +50,6 @@ use typed::TypedPool;
 pub struct Pool<T: Send + 'static, S: Scheduler, F = fn() -> T> {
     inner: TypedPool<T, S>,
     constructor: Constructor<T, F>,
-}
-
-enum Constructor<T, F> {
-    Typed(F),
-    /// A builder's, whose type the pool does not show.
-    Boxed(Box<dyn Fn() -> T + Send + Sync>),
 }
 
 /// Stands for the constructor of a pool that has none: Go's nil `New`.
@@ -128,7 +124,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     pub fn get(&self) -> T {
         let mut value = MaybeUninit::uninit();
         if const { size_of::<T>() <= 256 } {
-            self.get_into(&mut value);
+            self.inner.get(&mut value, &self.constructor);
         } else {
             self.get_large(&mut value);
         }
@@ -140,31 +136,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     /// That is a copy between neighbouring locals, at which `rep movsb` can be thirty times slower.
     #[inline(never)]
     fn get_large(&self, out: &mut MaybeUninit<T>) {
-        self.get_into(out);
-    }
-
-    /// Fills `out`.
-    #[inline(always)]
-    fn get_into(&self, out: &mut MaybeUninit<T>) {
-        if !self.inner.get(out) {
-            fill_by_call(out, |out| self.get_cold(out));
-        }
-    }
-
-    /// Fills `out`.
-    #[cold]
-    #[inline(never)]
-    fn get_cold(&self, out: &mut MaybeUninit<T>) {
-        if !self.inner.get_cold(out, Event::Miss) {
-            out.write(self.construct());
-        }
-    }
-
-    fn construct(&self) -> T {
-        match &self.constructor {
-            Constructor::Typed(constructor) => constructor(),
-            Constructor::Boxed(constructor) => constructor(),
-        }
+        self.inner.get(out, &self.constructor);
     }
 
     /// Constructs `count` objects and caches them where every processor can reach them.
@@ -180,7 +152,7 @@ impl<T: Send + 'static, R: Scheduler, F: Fn() -> T> Pool<T, R, F> {
     /// ```
     pub fn prefill(&self, count: usize) -> usize {
         let add = |_: &usize| {
-            let mut value = ManuallyDrop::new(self.count_new(self.construct()));
+            let mut value = ManuallyDrop::new(self.count_new(self.constructor.call()));
             // SAFETY: it is not used again.
             self.inner
                 .put_for_everyone(unsafe { Moving::new(&mut value) })
@@ -246,11 +218,10 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     #[must_use]
     pub fn try_get(&self) -> Option<T> {
         let mut value = MaybeUninit::uninit();
-        let cold = |out: &mut _| self.inner.get_cold(out, Event::MissWithNothing);
-        if !self.inner.get(&mut value) && !fill_by_call(&mut value, cold) {
+        if !self.inner.try_get(&mut value) {
             return None;
         }
-        // SAFETY: one step or the other has filled it.
+        // SAFETY: it has just been filled.
         Some(unsafe { value.as_ptr().read() })
     }
 
@@ -368,7 +339,7 @@ impl<T: Send + 'static, S: Scheduler, F> Pool<T, S, F> {
     where
         S: Exclusive,
     {
-        self.inner.clear();
+        self.inner.untyped.clear();
     }
 
     /// As [`clear`](Self::clear), but returns the objects, in no particular order. Unlike a loop of

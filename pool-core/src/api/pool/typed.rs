@@ -4,11 +4,10 @@ use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::thread;
 
-use super::moving::Moving;
+use super::moving::{Moving, fill_by_call};
 use super::policy::{Closures, Functions, Policy, Summary};
 use super::untyped::UntypedPool;
 use crate::base::counts::Event;
-use crate::base::dyn_scheduler::{DynScheduler, exclusively};
 use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::sync::rarely;
 use crate::base::unwind::{self, Payload};
@@ -17,10 +16,25 @@ use crate::limit::{Limit, weight_of};
 use crate::queue::object::Place;
 use crate::queue::shape::Shape;
 use crate::queue::slot::{Claim, Weight};
-use crate::store::common::Settings;
 
 /// How a reset ended.
 type Caught = Result<(), Payload>;
+
+/// What a get calls on a miss.
+pub(super) enum Constructor<T, F> {
+    Typed(F),
+    /// A builder's, whose type the pool does not show.
+    Boxed(Box<dyn Fn() -> T + Send + Sync>),
+}
+
+impl<T, F: Fn() -> T> Constructor<T, F> {
+    pub(super) fn call(&self) -> T {
+        match self {
+            Self::Typed(constructor) => constructor(),
+            Self::Boxed(constructor) => constructor(),
+        }
+    }
+}
 
 /// What a put has to do. Each kind has the shortest code that does it.
 #[repr(u8)]
@@ -35,26 +49,21 @@ enum PolicyKind<T> {
     General,
 }
 
-/// A pool's typed part, which gives `untyped` only `T`s, and pins it only with `S`.
+/// A pool's typed part, which gives `untyped` only `T`s.
 pub(super) struct TypedPool<T, S> {
-    pub(super) untyped: UntypedPool,
+    pub(super) untyped: UntypedPool<S>,
     kind: PolicyKind<T>,
     functions: Functions<T>,
     closures: Option<Box<Closures<T>>>,
-    _invariant: PhantomData<fn(&mut (T, S))>,
+    _invariant: PhantomData<fn(&mut T)>,
 }
 
 impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     pub(super) const fn new(policy: Policy<T>, closures: Option<Box<Closures<T>>>) -> Self {
         let Policy { functions, options } = policy;
         let is_general = closures.is_some() || functions.filter.is_some();
-        let (scheduler, shape) = (DynScheduler::of::<S>(), Shape::of::<T>());
         Self {
-            untyped: UntypedPool::new(Settings {
-                scheduler,
-                shape,
-                options,
-            }),
+            untyped: UntypedPool::new(Shape::of::<T>(), options),
             kind: match (functions.reset, functions.size, options.limit) {
                 _ if is_general => PolicyKind::General,
                 (None, _, Limit::None) => PolicyKind::Plain,
@@ -74,32 +83,52 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
             has_reset: functions.reset.is_some() || closures.is_some_and(|it| it.reset.is_some()),
             has_filter: functions.filter.is_some()
                 || closures.is_some_and(|it| it.filter.is_some()),
-            options: self.untyped.settings.options,
+            options: self.untyped.options(),
         }
     }
 
-    /// The inlined get. Returns whether it filled `out`.
+    /// Fills `out` with a cached object, or else a new one.
     #[inline(always)]
-    pub(super) fn get(&self, out: &mut MaybeUninit<T>) -> bool {
-        // SAFETY: this is a pool of `T`s on `S`.
-        unsafe { inlined::get::<S>(&self.untyped.handle, Place::new(out, Shape::of::<T>()), 1) }
+    pub(super) fn get<F: Fn() -> T>(&self, out: &mut MaybeUninit<T>, new: &Constructor<T, F>) {
+        if !self.get_inlined(out) {
+            fill_by_call(out, |out| self.find_or_construct(out, new));
+        }
     }
 
-    /// Returns whether it filled `out`. If not, it counts `miss`.
-    #[inline(always)]
-    pub(super) fn get_cold(&self, out: &mut MaybeUninit<T>, miss: Event) -> bool {
-        // SAFETY: this is a pool of `T`s on `S`.
-        unsafe {
-            self.untyped
-                .get_cold::<S>(Place::new(out, Shape::of::<T>()), miss)
+    #[cold]
+    #[inline(never)]
+    fn find_or_construct<F: Fn() -> T>(&self, out: &mut MaybeUninit<T>, new: &Constructor<T, F>) {
+        if !self.untyped.get_cold(Self::place(out), Event::Miss) {
+            out.write(new.call());
         }
+    }
+
+    /// Returns whether it filled `out` with a cached object.
+    #[inline(always)]
+    pub(super) fn try_get(&self, out: &mut MaybeUninit<T>) -> bool {
+        let miss = Event::MissWithNothing;
+        self.get_inlined(out)
+            || fill_by_call(out, |out| self.untyped.get_cold(Self::place(out), miss))
+    }
+
+    /// Returns whether it filled `out`.
+    #[inline(always)]
+    fn get_inlined(&self, out: &mut MaybeUninit<T>) -> bool {
+        // SAFETY: the pool runs on `S`.
+        unsafe { inlined::get::<S>(&self.untyped.handle, Self::place(out), 1) }
+    }
+
+    #[inline(always)]
+    fn place(out: &mut MaybeUninit<T>) -> Place<'_> {
+        // SAFETY: only this type's methods call this, and they give the place to their pool of `T`s.
+        unsafe { Place::new(out, Shape::of::<T>()) }
     }
 
     /// For an object that may be in registers. It leaves them only on the way to a call.
     #[inline(always)]
     pub(super) fn put(&self, value: Moving<'_, T>) {
         if let PolicyKind::Plain = self.kind {
-            return self.cache_plain(value);
+            return self.cache(value, None);
         }
         rarely();
         let mut place = MaybeUninit::uninit();
@@ -110,7 +139,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
             PolicyKind::Limited(Some(size)) if !thread::panicking() => weight_of(size(&value)),
             _ => return self.put_by_call(value),
         };
-        self.cache_in_place(value, weight);
+        self.cache(value, Some(weight));
     }
 
     /// The first half of a lease's drop. If the policy is a reset, it runs that, and returns the object
@@ -125,7 +154,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         // A larger lease lies in memory anyway, and usually has a reset.
         let is_in_registers = const { size_of::<T>() <= size_of::<[usize; 2]>() };
         match self.kind {
-            PolicyKind::Plain if is_in_registers => self.cache_plain(value),
+            PolicyKind::Plain if is_in_registers => self.cache(value, None),
             _ if is_in_registers => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
             PolicyKind::Reset(reset) => return Some((unwind::catch(|| reset(&mut value)), value)),
             PolicyKind::Plain => return Some((Ok(()), value)),
@@ -137,7 +166,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     #[inline(always)]
     pub(super) fn cache_reset(&self, (reset, value): (Caught, Moving<'_, T>)) {
         match reset {
-            Ok(()) => self.cache_in_place(value, 1),
+            Ok(()) => self.cache(value, Some(1)),
             Err(panic) => self.refuse_after(panic, value),
         }
     }
@@ -154,7 +183,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     #[inline(never)]
     fn put_by_call(&self, mut value: Moving<'_, T>) {
         match self.examine(&mut value) {
-            Some(weight) => self.cache_in_place(value, weight),
+            Some(weight) => self.cache(value, Some(weight)),
             None => self.refuse(value),
         }
     }
@@ -165,7 +194,9 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
             self.refuse(value);
             return false;
         };
-        self.put_cold(value, weight, Reach::Everyone)
+        // SAFETY: this is a pool of `T`s.
+        let value = unsafe { value.into_object() };
+        self.untyped.put_cold(value, weight, Reach::Everyone)
     }
 
     /// Runs the user's functions. Returns the object's weight, unless the filter refuses it.
@@ -181,46 +212,23 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         )?
     }
 
-    /// Both steps of a put with no policy, for an object that may be in registers.
+    /// Both steps of a put, once the policy has run. With a `price`, the object lies in memory, and pays
+    /// that weight to any limit. With none, the pool has no limit, and the object may be in registers.
     #[inline(always)]
-    fn cache_plain(&self, value: Moving<'_, T>) {
-        if let Some(value) = self.try_cache(value, 1, false) {
-            self.put_cold(value.spill(&mut MaybeUninit::uninit()), 1, Reach::Owner);
-        }
-    }
-
-    /// Both steps of any put, for an object that lies in memory.
-    #[inline(always)]
-    fn cache_in_place(&self, value: Moving<'_, T>, weight: Weight) {
-        if let Some(value) = self.try_cache(value, weight, true) {
-            self.put_cold(value, weight, Reach::Owner);
-        }
-    }
-
-    /// The inlined put.
-    #[inline(always)]
-    fn try_cache<'v>(
-        &self,
-        value: Moving<'v, T>,
-        weight: Weight,
-        pays: bool,
-    ) -> Option<Moving<'v, T>> {
-        // SAFETY: this is a pool of `T`s on `S`, each weight is 1 or from `weight_of`, and what comes
-        // back is the same object.
-        unsafe {
-            let left = inlined::put::<S>(&self.untyped.handle, value.into_object(), weight, pays);
-            Some(Moving::from_object(left?))
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn put_cold(&self, value: Moving<'_, T>, weight: Weight, reach: Reach) -> bool {
-        // SAFETY: this is a pool of `T`s on `S`.
-        unsafe {
-            self.untyped
-                .put_cold::<S>(value.into_object(), weight, reach)
-        }
+    fn cache(&self, value: Moving<'_, T>, price: Option<Weight>) {
+        let (weight, pays) = (price.unwrap_or(1), price.is_some());
+        // SAFETY: this is a pool of `T`s on `S`, and each weight is 1 or from `weight_of`.
+        let left =
+            unsafe { inlined::put::<S>(&self.untyped.handle, value.into_object(), weight, pays) };
+        let Some(left) = left else { return };
+        rarely();
+        let mut place = MaybeUninit::uninit();
+        // SAFETY: what came back is the same object.
+        let value = unsafe { Moving::<T>::from_object(left) };
+        let value = if pays { value } else { value.spill(&mut place) };
+        // SAFETY: this is a pool of `T`s.
+        let value = unsafe { value.into_object() };
+        self.untyped.put_cold(value, weight, Reach::Owner);
     }
 
     #[inline(always)]
@@ -229,31 +237,18 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         self.untyped.refuse(unsafe { value.into_object() });
     }
 
-    pub(super) fn clear(&self)
-    where
-        S: Exclusive,
-    {
-        // SAFETY: this is a pool on `S`.
-        unsafe { self.untyped.clear(exclusively::<S>) };
-    }
-
     pub(super) fn drain(&self) -> Vec<T>
     where
         S: Exclusive,
     {
         let mut objects = Vec::new();
-        let mut take = |claim: Claim<'_>| {
+        self.untyped.drain(&mut |claim: Claim<'_>| {
             objects.reserve(1);
-            // SAFETY: this is a pool of `T`s, and the claim fills the place just past the last element.
-            unsafe {
-                let place = Place::new(&mut objects.spare_capacity_mut()[0], Shape::of::<T>());
-                let weight = claim.take_into(place);
-                objects.set_len(objects.len() + 1);
-                weight
-            }
-        };
-        // SAFETY: this is a pool on `S`.
-        unsafe { self.untyped.drain(exclusively::<S>, &mut take) };
+            let weight = claim.take_into(Self::place(&mut objects.spare_capacity_mut()[0]));
+            // SAFETY: the claim has filled the place just past the last element.
+            unsafe { objects.set_len(objects.len() + 1) };
+            weight
+        });
         objects
     }
 }
