@@ -56,8 +56,8 @@ func main() {
 				serve()
 			}
 		})
-	case "cycle":
-		race(threads, budget, 1, func(_, steps int) { cycle(pool, steps) })
+	case "single":
+		race(threads, budget, 1, func(_, steps int) { single(pool, steps) })
 	case "burst":
 		race(threads, budget, burstSize, func(_, steps int) { burst(pool, steps) })
 	case "starvation":
@@ -102,7 +102,7 @@ func serve() {
 }
 
 // Get and Put are never inlined, so the compiler can neither drop the store nor merge the calls.
-func cycle(pool *sync.Pool, steps int) {
+func single(pool *sync.Pool, steps int) {
 	for range steps {
 		object := pool.Get().(*byte)
 		*object = 1

@@ -6,6 +6,25 @@
 //!
 //! The feature `bytes` gives leases `bytes::BufMut`, and `serde` makes [`Stats`] serializable.
 
+// These types prove a right, so that the functions which take them can be safe. Each comes from a pin, a lock,
+// an unsafe function, or another type in this list.
+//
+// | Type          | In                   | Allows |
+// |---------------|----------------------|--------|
+// | `Pin`         | `base/pin.rs`        | reading a store's generations, as no rotation runs |
+// | `Ticket`      | `base/pin.rs`        | one lookup of the processor's own shard; a pin has one |
+// | `InlinedStep` | `shard/inlined.rs`   | one inlined get or put in that shard |
+// | `Owner`       | `shard/owner.rs`     | any change to that shard's private slot, window and credit |
+// | `OwnShard`    | `store/own_shard.rs` | what `Owner` does; its drop puts the shard back in searches |
+// | `Producer`    | `queue/chain.rs`     | pushes and pops at a chain's head; the window wraps it in its own |
+// | `Room`        | `queue/chain.rs`     | filling some empty slots at that head |
+// | `Claim`       | `queue/slot.rs`      | taking the object out of one full slot |
+// | `Loot`        | `queue/dequeue.rs`   | a `Claim` on each object that one steal has won |
+// | `Object`      | `queue/object.rs`    | moving one object into a pool of its shape, or dropping it |
+// | `Place`       | `queue/object.rs`    | writing one object of its shape there |
+// | `Sweeping`    | `store/search.rs`    | taking shards out of searches |
+// | `Taken`       | `store/handle.rs`    | dropping or handing out all that a store held |
+
 // Functions that pass an object by value are force-inlined only in optimised builds. Unoptimised, one
 // stack frame would hold every branch's copies of a large object.
 

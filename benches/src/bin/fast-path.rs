@@ -18,7 +18,7 @@ static PLAIN: Pool<Object<64>> = Pool::new(Box::new_uninit);
 static LIMITED: Pool<Object<64>> = Pool::with_policy(Box::new_uninit, Policy::new().max_idle(1024));
 
 #[inline(always)]
-fn cycle_on(pool: &Pool<Object<64>>, pairs: usize) {
+fn single_on(pool: &Pool<Object<64>>, pairs: usize) {
     for _ in 0..pairs {
         let mut object = pool.get();
         touch(&mut object);
@@ -27,24 +27,24 @@ fn cycle_on(pool: &Pool<Object<64>>, pairs: usize) {
     }
 }
 
-fn cycle(pairs: usize) {
-    cycle_on(&PLAIN, pairs);
+fn single(pairs: usize) {
+    single_on(&PLAIN, pairs);
 }
 
 /// With no private slot, as on a busy thread beyond the first few.
 fn chained(pairs: usize) {
     static POOL: Pool<Object<64>> = Pool::with_policy(Box::new_uninit, Policy::new().min_idle(1));
-    cycle_on(&POOL, pairs);
+    single_on(&POOL, pairs);
 }
 
 fn limited(pairs: usize) {
-    cycle_on(&LIMITED, pairs);
+    single_on(&LIMITED, pairs);
 }
 
 /// With the smallest limit that gives a shard an allowance.
 fn tight(pairs: usize) {
     static POOL: Pool<Object<64>> = Pool::with_policy(Box::new_uninit, Policy::new().max_idle(8));
-    cycle_on(&POOL, pairs);
+    single_on(&POOL, pairs);
 }
 
 fn lease(pairs: usize) {
@@ -166,7 +166,7 @@ fn main() -> ExitCode {
     let mut arguments = std::env::args().skip(1);
     let name = arguments.next();
     let work: Option<fn(usize)> = match name.as_deref() {
-        Some("cycle") => Some(cycle),
+        Some("single") => Some(single),
         Some("lease") => Some(lease),
         Some("chained") => Some(chained),
         Some("limited") => Some(limited),

@@ -82,7 +82,7 @@ named! {
         ByValue = "by-value",
         NewPool = "new-pool",
         Crowd = "crowd",
-        Cycle = "cycle",
+        Single = "single",
         Burst = "burst",
         Starvation = "starvation",
         HandOff = "hand-off",

@@ -122,7 +122,7 @@ pub unsafe trait Scheduler: Sized + 'static {
 
     /// The processors that can run at once. A pool asks on first use, outside any pin.
     ///
-    /// Each cycle, it gives a private slot to that many processors, and to at least eight.
+    /// After each rotation, it gives a private slot to that many processors, and to at least eight.
     fn cores() -> usize {
         1
     }

@@ -29,7 +29,8 @@ pub(crate) const RUN_BEFORE_BATCHES: usize = pick(256, 0, 2);
 /// A batch is copied twice, so its slots take at most this many bytes. Large objects get no batches.
 pub(crate) const BATCH_BYTES: usize = pick(2048, 48, 64);
 
-/// Go's order holds for this many processors, however few cores there are.
+/// This many processors get a shard at their first put, however few cores there are. So Go's order holds
+/// for them.
 pub(crate) const LEAST_SEATS: usize = 8;
 /// The run of a guest's cold steps whose extra cost is about that of setting up a shard.
 pub(crate) const RUN_BEFORE_SHARD: usize = pick(256, 256, 3);

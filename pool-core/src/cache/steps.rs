@@ -1,4 +1,8 @@
 //! What a cold get or put does in its pin. It reads beside Go's `pool.go`.
+//!
+//! An object's *weight* is what it counts for against a limit: its size under a byte limit, and
+//! otherwise 1. A put pays that much *credit*, and the get that takes the object frees it again. A *guest* is a
+//! processor that has no shard.
 
 use crate::base::counts::Event;
 use crate::base::pin::{Pin, Ticket};
@@ -51,6 +55,8 @@ impl ColdStep<'_> {
                     break 'found (Event::Steal, weight);
                 }
             }
+            // Last, *salvage* an object from before the latest collect. Each one taken gets a new life, so
+            // if these came first, a pool would never shrink to what it needs.
             if let Some(weight) = store.salvage(pin, out) {
                 break 'found (Event::VictimHit, weight);
             }
@@ -100,7 +106,7 @@ impl ColdStep<'_> {
         let (store, pin) = (self.store, ticket.pin());
         let primary = match store.primary(pin) {
             Some(primary) => primary,
-            None => self.begin_cycle(pin)?,
+            None => self.make_primary(pin)?,
         };
         let Some(mut own) = self.own_shard(ticket, primary, true)? else {
             // A guest that meets another gets a shard, and so does not wait.

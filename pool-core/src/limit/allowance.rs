@@ -192,7 +192,7 @@ impl Account {
     }
 
     /// Hands the balance and the allowance to the ledger.
-    pub(crate) fn close(&self, ledger: &Ledger) {
+    pub(crate) fn settle(&self, ledger: &Ledger) {
         ledger.release(self.balance.swap(0, Relaxed));
         ledger.end_grant(self.allowance.take());
     }

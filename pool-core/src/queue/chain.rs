@@ -146,6 +146,17 @@ impl Chain {
         }
     }
 
+    /// As [`claim_oldest`](Self::claim_oldest), where no object need be withheld from a thief.
+    ///
+    /// # Safety
+    ///
+    /// Each [`Producer::pop_unchecked`] happens before or after this call.
+    #[inline]
+    pub(crate) unsafe fn claim_without_handshake(&self, most: usize) -> Option<Loot<'_>> {
+        // SAFETY: no pop without an exchange overlaps the attempt.
+        unsafe { self.claim_oldest(most, || Some(0)) }
+    }
+
     /// The number of objects: exact at rest, an estimate in use.
     pub(crate) fn len(&self) -> usize {
         (self.rings().map(|ring| ring.dequeue.len(self.top_of(ring)))).sum()

@@ -128,13 +128,13 @@ impl<'a> Slot<'a> {
     }
 
     /// Keeps an empty slot, which nobody else has yet, from ever being filled.
-    pub(crate) fn close(self) {
+    pub(crate) fn disable(self) {
         self.atomic_tag().store(BARRED, Relaxed);
     }
 
-    /// Whether [`close`](Self::close) was called. Do not use it on a ring's slot, where `BARRED`
+    /// Whether [`disable`](Self::disable) was called. Do not use it on a ring's slot, where `BARRED`
     /// marks a hole.
-    pub(crate) fn is_closed(self) -> bool {
+    pub(crate) fn is_disabled(self) -> bool {
         self.tag().0 == BARRED
     }
 

@@ -69,7 +69,7 @@ impl ShardBox {
     /// A shard of no processor, in which each inlined step fails after only reading.
     pub(crate) fn vacant() -> Self {
         let vacant = Self::new(Shape::of::<()>(), true);
-        vacant.get().private().close();
+        vacant.get().private().disable();
         vacant
     }
 

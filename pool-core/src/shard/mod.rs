@@ -58,7 +58,7 @@ pub(crate) struct Shard {
 unsafe impl Sync for Shard {}
 
 impl Shard {
-    /// Only the owner touches its object. It is closed for good in a shard that may not have one.
+    /// Only the owner touches its object. It is disabled in a shard that may not have one.
     #[inline(always)]
     pub(crate) fn private(&self) -> Slot<'_> {
         self.memory.first()
@@ -93,7 +93,7 @@ impl Shard {
     /// Each use by an owner happens before this call.
     pub(crate) unsafe fn salvage(&self) -> Option<Loot<'_>> {
         // SAFETY: no owner pops any more.
-        unsafe { self.window.chain.claim_oldest(1, || Some(0)) }.or_else(|| self.shelf()?.claim())
+        unsafe { self.window.chain.claim_without_handshake(1) }.or_else(|| self.shelf()?.claim())
     }
 
     /// Frees the credit that the shelf holds in place of an object. Returns whether there was any.
@@ -156,7 +156,7 @@ impl Shard {
     pub(crate) unsafe fn retire(&self, ledger: &Ledger, totals: &Totals) {
         self.reclaim(ledger);
         self.reclaim_private(ledger);
-        self.account.close(ledger);
+        self.account.settle(ledger);
         totals.absorb(&self.counts);
     }
 }

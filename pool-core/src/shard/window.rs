@@ -283,7 +283,7 @@ impl Producer<'_> {
     pub(super) fn claim_own_oldest(&mut self) -> Option<Claim<'_>> {
         self.window.low.store(out_of_reach(), Relaxed);
         // SAFETY: only the owner pops, and `low` now allows no pop until a cold step sets it again.
-        unsafe { self.window.chain.claim_oldest(1, || Some(0)) }?.next()
+        unsafe { self.window.chain.claim_without_handshake(1) }?.next()
     }
 
     /// Claims the newest object by an exchange, and says whether no thief has come since the last one.

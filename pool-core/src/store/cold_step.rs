@@ -59,7 +59,7 @@ pub(crate) struct ColdStep<'a> {
     /// Whether `finish` has anything to do, which is seldom.
     must_finish: bool,
     /// Whether it made the primary generation.
-    began_cycle: bool,
+    made_primary: bool,
 }
 
 impl<'a> ColdStep<'a> {
@@ -79,7 +79,7 @@ impl<'a> ColdStep<'a> {
                 shelf: None,
             }),
             must_finish: false,
-            began_cycle: false,
+            made_primary: false,
         }
     }
 
@@ -103,7 +103,7 @@ impl<'a> ColdStep<'a> {
 
     /// Makes the primary generation, with a shard for this processor, unless another has just done so.
     #[cold]
-    pub(crate) fn begin_cycle<'pin>(&mut self, pin: Pin<'pin>) -> Result<&'pin Generation, Lack>
+    pub(crate) fn make_primary<'pin>(&mut self, pin: Pin<'pin>) -> Result<&'pin Generation, Lack>
     where
         'a: 'pin,
     {
@@ -124,7 +124,7 @@ impl<'a> ColdStep<'a> {
             store.primary.store(pointer, Release);
             // SAFETY: a store stays in one place, and its handle removes it before freeing it.
             unsafe { list.add(NonNull::from(store)) };
-            self.began_cycle = true;
+            self.made_primary = true;
             store.is_unannounced.store(true, Relaxed);
         }
         store.primary(pin).ok_or(Lack::Generation)
@@ -180,7 +180,7 @@ impl<'a> ColdStep<'a> {
             };
             return if is_due { Err(Lack::Shard) } else { Ok(None) };
         }
-        if shard.is_none() || !self.began_cycle {
+        if shard.is_none() || !self.made_primary {
             self.enter_shard(pin, primary)?;
         }
         Ok(self.store.find_shard(pin))
@@ -196,11 +196,11 @@ impl<'a> ColdStep<'a> {
         let shard = store.find_shard(pin).or_else(add).ok_or(Lack::Shard)?;
         entry.set(shard);
         if self.handle.entered_shard(pin).is_none() && store.members.is_pooling() {
-            // Under the lock, turning pooling off is either seen here or closes the table again. If the
+            // Under the lock, turning pooling off is either seen here or hides the table again. If the
             // lock is taken, a later step will do this.
             let list = store.members.try_lock();
             if list.is_some() && store.members.is_pooling() {
-                self.handle.shortcut.open(&store.table);
+                self.handle.shortcut.show(&store.table);
             }
         }
         Ok(())
@@ -217,7 +217,7 @@ impl<'a> ColdStep<'a> {
         let store = self.store;
         // SAFETY: this is their last use.
         unsafe { ManuallyDrop::drop(&mut self.spares) };
-        if self.began_cycle || store.is_unannounced.load(Relaxed) {
+        if self.made_primary || store.is_unannounced.load(Relaxed) {
             match (store.ages(), store.options().is_passive) {
                 (true, true) => (store.scheduler().passive_pool_in_use)(),
                 (true, false) => (store.scheduler().pool_in_use)(),

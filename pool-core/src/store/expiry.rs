@@ -137,7 +137,7 @@ impl GenerationCell {
         self.state.store(FINISHED, Release);
     }
 
-    /// For the pool's drop, which has closed it: drops the objects, or waits until they are dropped.
+    /// For the pool's drop, which has ended its reserve: drops the objects, or waits until they are dropped.
     pub(crate) fn finish(&self, panics: &mut Panics) {
         self.run(false, panics);
         let claimant = self.state.load(Acquire);

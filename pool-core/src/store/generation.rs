@@ -82,7 +82,7 @@ impl Generation {
         if is_early {
             shard.window.set_listed();
         } else {
-            shard.private().close();
+            shard.private().disable();
         }
         let link = boxed.into_raw();
         // SAFETY: the generation frees it only when it is dropped.
@@ -133,7 +133,7 @@ impl Generation {
             return None;
         }
         // SAFETY: nobody pops from this chain.
-        unsafe { self.guests.claim_oldest(most, || Some(0)) }
+        unsafe { self.guests.claim_without_handshake(most) }
     }
 
     /// Claims up to `most` objects from the tail of a chain: another processor's, or else the guests'.
@@ -201,7 +201,7 @@ impl Generation {
         self.retired.load(Relaxed)
     }
 
-    /// Hands the shards' credit and counts to the pool, unless that is done.
+    /// To *retire* a generation is to hand its shards' credit and counts to the pool. That is done once.
     ///
     /// # Safety
     ///

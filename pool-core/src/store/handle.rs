@@ -19,7 +19,7 @@ use crate::shard::inlined::InlinedStep;
 
 /// It takes no lock, which a `fork()` could leave held.
 pub(crate) struct Handle {
-    /// It is only ever opened to the table of this store.
+    /// It only ever shows the table of this store.
     pub(super) shortcut: Shortcut,
     /// Null or a `Box`. It is set once, with a release that pairs with `get`.
     store: AtomicPtr<Store>,
@@ -35,7 +35,7 @@ impl Handle {
 
     #[inline(always)]
     fn entry<'pin>(&'pin self, pin: Pin<'pin>) -> Option<Slot<'pin>> {
-        // SAFETY: the store lives as long as the handle. An open table points into the primary, and no
+        // SAFETY: the store lives as long as the handle. A table that is shown points into the primary, and no
         // rotation overlaps a pin.
         unsafe { self.shortcut.get(pin) }
     }
@@ -99,7 +99,7 @@ impl Handle {
         let reserves = unsafe { store.reserves() };
         Some(Taken {
             // SAFETY: no get or count of the reserve overlaps this call.
-            copies: reserves.fold(None, |taken, cell| unsafe { cell.reserve.close(taken) }),
+            copies: reserves.fold(None, |taken, cell| unsafe { cell.reserve.end(taken) }),
             // SAFETY: no other use of the generations overlaps this call.
             generations: [(); 2].map(|()| unsafe { store.shift() }),
             common: &store.common,

@@ -35,11 +35,11 @@ use generation::Generation;
 use table::Table;
 
 pub(crate) struct Store {
-    /// It is opened under the registry's lock, and closed whenever the primary changes.
+    /// It is shown under the registry's lock, and hidden whenever the primary changes.
     table: Table,
-    /// Each is null, or points to its cell in `cells`. The first put of a cycle sets the primary, under
-    /// the registry's lock and with a release that pairs with `follow`. Otherwise all three change only
-    /// while nobody else is pinned.
+    /// Each is null, or points to its cell in `cells`. The first put after a rotation sets the primary,
+    /// under the registry's lock and with a release that pairs with `follow`. Otherwise all three change
+    /// only while nobody else is pinned.
     primary: AtomicPtr<GenerationCell>,
     victim: AtomicPtr<GenerationCell>,
     cells: UnsafeCell<[Option<Arc<GenerationCell>>; 2]>,
@@ -49,8 +49,8 @@ pub(crate) struct Store {
     /// Set until the put that made the primary has told the scheduler. A `fork()` may come between the two,
     /// and the child's first get or put then does it.
     is_unannounced: AtomicBool,
-    /// How many processors get a shard on their first put after a rotation. Later ones start as
-    /// guests.
+    /// How many processors get a *seat*: a shard on their first put after a rotation. Later ones start
+    /// as guests.
     seats: usize,
     pub(crate) common: Arc<Common>,
     pub(crate) members: &'static Members,
@@ -137,8 +137,8 @@ impl Store {
         iter::successors(first.flatten(), move |cell| follow(&cell.older))
     }
 
-    /// Moves an object that has been idle since before the last collect to `out`, frees its credit,
-    /// and returns its weight.
+    /// To *salvage* is to take an object that has been idle since before the last collect. This moves
+    /// one to `out`, frees its credit, and returns its weight.
     #[inline(always)]
     pub(crate) fn salvage(&self, pin: Pin<'_>, out: Place<'_>) -> Option<Weight> {
         let may_have_any =
@@ -207,7 +207,7 @@ impl Store {
         unsafe { Self::follow(&self.victim).inspect(|it| it.retire(&self.common)) };
         self.victim.store(self.primary.load(Relaxed), Relaxed);
         self.primary.store(ptr::null_mut(), Relaxed);
-        self.table.close();
+        self.table.hide();
         // SAFETY: nobody else is using them.
         let [primary, victim] = self.cells.with_mut(|cells| unsafe { &mut *cells });
         mem::replace(victim, primary.take())
@@ -253,8 +253,8 @@ impl Member for Store {
         }
     }
 
-    fn close_table(&self) {
-        self.table.close();
+    fn hide_table(&self) {
+        self.table.hide();
     }
 
     unsafe fn rotate(&self, expired: &mut Expired) -> bool {

@@ -62,7 +62,7 @@ impl Reserve {
         let enter = |gate| (gate & OPEN != 0).then_some(gate + ONE_INSIDE);
         // Acquire pairs with the exchange in `keep`.
         let gate = self.gate.fetch_update(Acquire, Acquire, enter);
-        // SAFETY: only `close` writes them now, and that overlaps no pin or rotation.
+        // SAFETY: only `end` writes them now, and that overlaps no pin or rotation.
         let copies = || self.copies.with(|copies| unsafe { (*copies).as_deref() });
         (gate.map(drop)).map_err(|gate| Some(&(gate & KEPT != 0).then(copies)??.chain))
     }
@@ -88,13 +88,13 @@ impl Reserve {
     ) -> Option<Weight> {
         if let Err(copies) = self.enter() {
             // SAFETY: nobody pops from this chain.
-            let claim = unsafe { copies?.claim_oldest(1, || Some(0)) }?.next()?;
+            let claim = unsafe { copies?.claim_without_handshake(1) }?.next()?;
             return Some(claim.take_into(out));
         }
         // SAFETY: a rotation has expired it.
         let weight = unsafe { generation().claim_first() }.map(|claim| claim.take_into(out));
         if weight.is_none() {
-            // The generation is empty, so close it. Each get changes the gate, and a steady stream
+            // The generation is empty, so shut gets out. Each get changes the gate, and a steady stream
             // of misses would otherwise make the collector's exchange fail for ever. Hits end by
             // themselves, as nothing refills the generation.
             self.gate.fetch_and(!OPEN, Relaxed);
@@ -133,7 +133,7 @@ impl Reserve {
             {
                 originals.pop_front();
                 // SAFETY: nobody pops from this chain.
-                let outdated = unsafe { copies.claim_oldest(1, || Some(0)) };
+                let outdated = unsafe { copies.claim_without_handshake(1) };
                 outdated
                     .into_iter()
                     .flatten()
@@ -181,7 +181,7 @@ impl Reserve {
     /// # Safety
     ///
     /// Each call of [`len`](Self::len) or [`take`](Self::take) happens before or after this one.
-    pub(crate) unsafe fn close(&self, taken: Option<Box<Copies>>) -> Option<Box<Copies>> {
+    pub(crate) unsafe fn end(&self, taken: Option<Box<Copies>>) -> Option<Box<Copies>> {
         // It pairs with `keep` in both directions.
         if self.gate.swap(0, AcqRel) & KEPT == 0 {
             return taken;

@@ -74,7 +74,7 @@ impl Search {
     /// The shard is not listed, and outlives the lists.
     #[cold]
     pub(super) unsafe fn list(&self, shard: &Shard) {
-        let is_early = !shard.private().is_closed();
+        let is_early = !shard.private().is_disabled();
         let mut link = if is_early { &self.early } else { &self.late };
         loop {
             let next = self.follow(link);

@@ -1,7 +1,7 @@
 //! Finds each processor's shard of the primary generation, in a flat array that the pool points to.
 //!
-//! A pool can move, so a rotation cannot reach its pointer. It *closes* the array instead, by one store.
-//! The first put of the next cycle clears the entries, and a later cold step opens the array again.
+//! A pool can move, so a rotation cannot reach its pointer. It *hides* the array instead, by one store.
+//! The first put after the rotation clears the entries, and a later cold step *shows* the array again.
 //!
 //! An entry points to a shard's private slot. A cleared one points to that of a
 //! [vacant](ShardBox::vacant) shard, so that an inlined step need not test for null.
@@ -24,7 +24,7 @@ const PER_LINE: usize = 64 / size_of::<Word>();
 struct Line([Word; PER_LINE]);
 
 pub(super) struct Array {
-    /// The first word is not a pointer, but the number of entries that are open: all or none. So one
+    /// The first word is not a pointer, but the number of entries that are shown: all or none. So one
     /// pointer gives the inlined steps both that and the entries, which follow.
     lines: Vec<Line>,
     vacant: ShardBox,
@@ -57,12 +57,12 @@ impl Array {
         &self.words()[1..]
     }
 
-    fn close(&self) {
+    fn hide(&self) {
         self.words()[0].store(ptr::null_mut(), Relaxed);
     }
 
     fn clear(&self) {
-        self.close();
+        self.hide();
         let vacant = self.vacant.get().private().as_raw();
         self.entries()
             .iter()
@@ -80,7 +80,7 @@ impl Entry<'_> {
 }
 
 /// A list of arrays, longest first. A longer one starts empty, and each processor enters itself again.
-/// Within a cycle, only an entry's processor uses it.
+/// Between two rotations, only an entry's processor uses it.
 pub(super) struct Table {
     /// Each array is published with a release, which pairs with the acquires in `arrays`.
     newest: AtomicPtr<Array>,
@@ -139,8 +139,8 @@ impl Table {
     }
 
     /// Sends each processor's next get or put through the cold step.
-    pub(super) fn close(&self) {
-        self.arrays().for_each(Array::close);
+    pub(super) fn hide(&self) {
+        self.arrays().for_each(Array::hide);
     }
 
     pub(super) fn clear(&self) {
@@ -158,35 +158,35 @@ impl Drop for Table {
     }
 }
 
-/// An array with no open entry.
-static CLOSED: Word = AtomicPtr::new(ptr::null_mut());
+/// An array that shows no entry.
+static HIDDEN: Word = AtomicPtr::new(ptr::null_mut());
 
-/// A pool's pointer to the first word of an array of its table, or to [`CLOSED`].
+/// A pool's pointer to the first word of an array of its table, or to [`HIDDEN`].
 pub(super) struct Shortcut(AtomicPtr<Word>);
 
 impl Shortcut {
     pub(super) const fn new() -> Self {
-        Self(AtomicPtr::new((&raw const CLOSED).cast_mut()))
+        Self(AtomicPtr::new((&raw const HIDDEN).cast_mut()))
     }
 
-    /// This processor's entry, if the table is open: the private slot of its shard, or of a vacant one.
+    /// This processor's entry, if the table is shown: the private slot of its shard, or of a vacant one.
     ///
     /// # Safety
     ///
-    /// Any table that it was opened to is alive. While that is open, its entries outlive the pin.
+    /// Any table that it has shown is alive. While that is shown, its entries outlive the pin.
     #[inline(always)]
     pub(super) unsafe fn get<'pin>(&self, pin: Pin<'pin>) -> Option<Slot<'pin>> {
-        // Both acquires pair with the releases in `open`.
+        // Both acquires pair with the releases in `show`.
         let words = self.0.load(Acquire);
-        // SAFETY: it points to `CLOSED`, or into a table that is alive.
+        // SAFETY: it points to `HIDDEN`, or into a table that is alive.
         if pin.id() >= unsafe { &*words }.load(Acquire).addr() {
             return None;
         }
-        // SAFETY: the array is open, and covers the processor.
+        // SAFETY: the array is shown, and covers the processor.
         Some(unsafe { Slot::from_raw((*words.add(1 + pin.id())).load(Relaxed)) })
     }
 
-    pub(super) fn open(&self, table: &Table) {
+    pub(super) fn show(&self, table: &Table) {
         if let Some(words) = table.arrays().next().map(Array::words) {
             words[0].store(ptr::without_provenance_mut(words.len() - 1), Release);
             self.0.store(words.as_ptr().cast_mut(), Release);

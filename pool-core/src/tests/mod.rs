@@ -67,7 +67,7 @@ impl Queue {
     /// A thief that has won up to `most` objects, and has yet to read them.
     fn win(&self, most: usize) -> Option<Loot<'_>> {
         // SAFETY: each pop is an exchange.
-        unsafe { self.0.claim_oldest(most, || Some(0)) }
+        unsafe { self.0.claim_without_handshake(most) }
     }
 
     fn steal(&self, most: usize) -> Vec<usize> {

@@ -26,7 +26,7 @@ pub fn headline(run: Run<'_>) -> Table {
         "mimalloc",
         "system malloc",
     ]);
-    for (results, case) in cases(run, &["reset", "cycle", "burst", "hand-off"]) {
+    for (results, case) in cases(run, &["reset", "single", "burst", "hand-off"]) {
         let time = |who| shown(results.time(who, case));
         let best = match results.best(&Contender::RUST_POOLS, case) {
             Some((who, time)) => format!("{} ({})", figure(time), who.label()),
@@ -50,7 +50,7 @@ pub fn headline(run: Run<'_>) -> Table {
 
 /// Everything that a user could choose, in every workload that they share.
 pub fn peers(run: Run<'_>) -> Table {
-    let columns = cases(run, &["reset", "cycle", "burst", "hand-off", "starvation"]);
+    let columns = cases(run, &["reset", "single", "burst", "hand-off", "starvation"]);
     let heading = |(_, case): &(_, Case)| format!("{}, {}", case.workload.name(), case.threads);
     let mut table = Table::new(
         ["ns, by workload and threads".to_owned()]
@@ -84,15 +84,15 @@ pub fn forms(run: Run<'_>) -> Table {
         ("Reset lease, owned, of a pool in an `Arc`",      "reset",    Owned,      Reset),
         ("`BufferPool::lease(1500)`",                      "reset",    Buffers,    Reset),
         ("`VecPool<(i64, f64)>::lease(93)`",               "reset",    Vectors,    Reset),
-        ("Cycle, by a lease",                              "lease",    Lease,      Cycle),
-        ("Cycle, in a tokio task",                         "task",     TokioTask,  Cycle),
-        ("Cycle, with a limit by count",                   "limit",    CountLimit, Cycle),
-        ("Cycle, with a limit by bytes",                   "limit",    ByteLimit,  Cycle),
-        ("Cycle, on a thread with no private slot",        "late",     Late,       Cycle),
+        ("Single, by a lease",                              "lease",    Lease,      Single),
+        ("Single, in a tokio task",                         "task",     TokioTask,  Single),
+        ("Single, with a limit by count",                   "limit",    CountLimit, Single),
+        ("Single, with a limit by bytes",                   "limit",    ByteLimit,  Single),
+        ("Single, on a thread with no private slot",        "late",     Late,       Single),
         ("Hand-off, with `max_idle(10_000)`",              "hand-off", Bounded,    HandOff),
-        ("Cycle, without `membarrier`",                    "fence",    Fence,      Cycle),
+        ("Single, without `membarrier`",                    "fence",    Fence,      Single),
         ("Burst, without `membarrier`",                    "fence",    Fence,      Burst),
-        ("Cycle, by the slowest thread's CPU clock",       "crowd",    Ebbpool,    Crowd),
+        ("Single, by the slowest thread's CPU clock",       "crowd",    Ebbpool,    Crowd),
         ("Lease of a `[u8; 4096]` without a box",          "by-value", Ebbpool,    ByValue),
         ("One copy of that array, for scale",              "by-value", Memcpy,     ByValue),
         ("Make a pool, lease once, drop it",               "new-pool", Ebbpool,    NewPool),

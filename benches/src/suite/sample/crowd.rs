@@ -1,4 +1,4 @@
-//! The cycle on more threads than cores. Each is timed by its own CPU clock, which stands still
+//! The single workload on more threads than cores. Each is timed by its own CPU clock, which stands still
 //! while it waits for a core.
 
 use std::sync::Barrier;
@@ -11,7 +11,7 @@ use ebbpool_bench::object::Object;
 use ebbpool_bench::rounds::percentile;
 
 use super::record;
-use super::throughput::cycle;
+use super::throughput::single;
 
 /// Steps per millisecond of budget. At the usual budget, a thread outlasts its time slice.
 const PACE: usize = 100_000;
@@ -24,10 +24,10 @@ pub fn run(threads: usize, pools: usize, budget: Duration) {
     let together = Barrier::new(threads);
     let lane = |pool: &Pool<Object<64>>| {
         together.wait();
-        cycle(pool, steps / 8);
+        single(pool, steps / 8);
         together.wait();
         let start = thread_cpu();
-        cycle(pool, steps);
+        single(pool, steps);
         let took = thread_cpu() - start;
         // A thread that left early would hand its processor on.
         together.wait();

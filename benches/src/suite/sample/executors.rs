@@ -1,4 +1,4 @@
-//! The executors' workloads, and the pool's cycle inside a task.
+//! The executors' workloads, and the single workload inside a task.
 
 use std::sync::Arc;
 use std::thread;
@@ -10,7 +10,7 @@ use ebbpool_bench::object::Object;
 use futures_lite::future;
 
 use super::race::Race;
-use super::throughput::{construct, cycle};
+use super::throughput::{construct, single};
 use crate::case::{Case, Contender, Workload};
 
 /// Yields per task, and round trips per pair, in one step.
@@ -152,14 +152,14 @@ async fn ping(executor: &'static impl Executor, round_trips: usize) {
     partner.await;
 }
 
-/// The cycle, with one task on each worker in place of each thread.
-pub fn cycle_in_tasks<E: Executor, const N: usize>(case: Case, budget: Duration) {
+/// The single workload, with one task on each worker in place of each thread.
+pub fn single_in_tasks<E: Executor, const N: usize>(case: Case, budget: Duration) {
     let executor = E::start(case.threads);
     let pool = Arc::new(CachePadded::new(Pool::<Object<N>>::new(construct)));
     let race = Arc::new(Race::new(case.threads, budget));
     let launch = |lane| {
         let (pool, race) = (Arc::clone(&pool), Arc::clone(&race));
-        executor.launch(async move { race.run(lane, |steps| cycle(&**pool, steps)) })
+        executor.launch(async move { race.run(lane, |steps| single(&**pool, steps)) })
     };
     let tasks: Vec<_> = (0..case.threads).map(launch).collect();
     tasks.into_iter().for_each(|task| executor.wait(task));

@@ -14,15 +14,15 @@ const PUTS: usize = 4;
 
 type Integers = Pool<u64, NoConstructor>;
 
-/// Each idle thread first makes `cycles` puts and gets.
-pub fn run(threads: usize, idle_threads: usize, cycles: usize, budget: Duration) {
+/// Each idle thread first makes `pairs` puts and gets.
+pub fn run(threads: usize, idle_threads: usize, pairs: usize, budget: Duration) {
     static POOL: Integers = Pool::without_constructor();
     let (done, finished) = mpsc::channel();
     for index in 0..idle_threads {
         let done = done.clone();
         let user = move || {
             let mut got = 0;
-            for _ in 0..cycles {
+            for _ in 0..pairs {
                 POOL.put(1);
                 got += POOL.try_get().iter().count();
             }
@@ -40,7 +40,7 @@ pub fn run(threads: usize, idle_threads: usize, cycles: usize, budget: Duration)
             .spawn(user)
             .expect("the system allows this many threads");
     }
-    let left = idle_threads * (cycles + PUTS) - finished.iter().take(idle_threads).sum::<usize>();
+    let left = idle_threads * (pairs + PUTS) - finished.iter().take(idle_threads).sum::<usize>();
     let drain = move || assert_eq!(iter::from_fn(|| POOL.try_get()).count(), left);
     // On a thread that exits, so that its processor is free for those that are timed.
     thread::spawn(move || {

@@ -58,7 +58,7 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
         Workload::ByValue => calls::by_value(who, budget),
         Workload::NewPool => calls::new_pool(budget),
         Workload::Crowd => crowd::run(case.threads, case.size, budget),
-        Workload::Cycle | Workload::Burst | Workload::HandOff => match case.size {
+        Workload::Single | Workload::Burst | Workload::HandOff => match case.size {
             64 if who == Contender::Channel => throughput::run::<NoPool, 8>(case, budget),
             64 => with_small_objects(who, case, budget),
             4096 => with_objects::<4096>(who, case, budget),
@@ -90,8 +90,8 @@ fn with_small_objects(who: Contender, case: Case, budget: Duration) {
         Contender::Bounded => run::<Limited<N, false, 10_000>, N>,
         Contender::Late => run::<Late<N>, N>,
         Contender::ByteLimit => run::<Limited<N, true>, N>,
-        Contender::OwnTask => executors::cycle_in_tasks::<ebbpool::runtime::Runtime, N>,
-        Contender::TokioTask => executors::cycle_in_tasks::<tokio::runtime::Runtime, N>,
+        Contender::OwnTask => executors::single_in_tasks::<ebbpool::runtime::Runtime, N>,
+        Contender::TokioTask => executors::single_in_tasks::<tokio::runtime::Runtime, N>,
         Contender::ObjectPool => run::<ObjectPool<N>, N>,
         Contender::Linear => run::<Linear<N>, N>,
         Contender::SpinLock => run::<SpinLock<N>, N>,

@@ -10,7 +10,7 @@ use ebbpool_bench::object::Object;
 
 use super::baselines::Go112;
 use super::record;
-use super::throughput::{Source, construct, constructions, cycle, empty, fill};
+use super::throughput::{Source, construct, constructions, empty, fill, single};
 use crate::case::Contender;
 
 type Small = Object<64>;
@@ -18,7 +18,7 @@ type Small = Object<64>;
 /// Records collects, each after a call of `prepare`: one per millisecond of budget, but at least
 /// three, and fewer if they are slow.
 fn time_collects(budget: Duration, mut prepare: impl FnMut()) {
-    // After two cycles, each further one has a full generation to expire.
+    // After two collects, each further one has a full generation to expire.
     for _ in 0..2 {
         prepare();
         runtime::collect();
@@ -78,7 +78,7 @@ where
         let started = Arc::clone(&started);
         thread::spawn(move || {
             started.wait();
-            cycle(pool, usize::MAX);
+            single(pool, usize::MAX);
         });
     }
     started.wait();

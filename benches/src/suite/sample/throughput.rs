@@ -1,4 +1,4 @@
-//! Cycle, burst, hand-off and starvation, each written once for all contenders.
+//! Single, burst, hand-off and starvation, each written once for all contenders.
 
 use std::mem::MaybeUninit;
 use std::sync::Mutex;
@@ -58,7 +58,7 @@ pub fn constructions() -> usize {
 pub fn run<S: Source<N>, const N: usize>(case: Case, budget: Duration) {
     let source: &S = &CachePadded::new(S::create(case.threads));
     match case.workload {
-        Workload::Cycle => on_threads(case.threads, budget, 1, |_, steps| cycle(source, steps)),
+        Workload::Single => on_threads(case.threads, budget, 1, |_, steps| single(source, steps)),
         Workload::Burst => on_threads(case.threads, budget, BURST, |_, steps| burst(source, steps)),
         Workload::HandOff => hand_off(source, budget),
         other => panic!("{other:?} does not use a source of objects"),
@@ -82,7 +82,7 @@ fn put<'a, S: Source<N>, const N: usize>(source: &'a S, held: S::Held<'a>) {
 }
 
 #[inline(never)]
-pub fn cycle<S: Source<N>, const N: usize>(source: &S, steps: usize) {
+pub fn single<S: Source<N>, const N: usize>(source: &S, steps: usize) {
     for _ in 0..steps {
         put(source, get(source));
     }

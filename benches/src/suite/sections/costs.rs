@@ -5,7 +5,7 @@ use ebbpool_bench::document::{Table, whole};
 
 use super::{Report, times, title};
 use crate::case::Contender::{self, *};
-use crate::case::Workload::{self, Burst, Cycle};
+use crate::case::Workload::{self, Burst, Single};
 use crate::runner::{Runner, shown};
 use crate::target::{Bound, Target};
 
@@ -42,25 +42,30 @@ fn beside_plain(
 }
 
 pub fn lease(runner: &Runner) -> Result<Report> {
-    beside_plain(runner, &[Lease], &[Cycle, Burst], None)
+    beside_plain(runner, &[Lease], &[Single, Burst], None)
 }
 
 pub fn task(runner: &Runner) -> Result<Report> {
-    beside_plain(runner, &[OwnTask, TokioTask], &[Cycle], None)
+    beside_plain(runner, &[OwnTask, TokioTask], &[Single], None)
 }
 
 pub fn limit(runner: &Runner) -> Result<Report> {
-    beside_plain(runner, &[CountLimit, ByteLimit], &[Cycle, Burst], Some(1.5))
+    beside_plain(
+        runner,
+        &[CountLimit, ByteLimit],
+        &[Single, Burst],
+        Some(1.5),
+    )
 }
 
 pub fn late(runner: &Runner) -> Result<Report> {
-    beside_plain(runner, &[Late], &[Cycle], Some(1.5))
+    beside_plain(runner, &[Late], &[Single], Some(1.5))
 }
 
 pub fn fence(runner: &Runner) -> Result<Report> {
     let cases = [
-        Cycle.with(1, 64),
-        Cycle.with(2, 64),
+        Single.with(1, 64),
+        Single.with(2, 64),
         Burst.with(1, 64),
         Burst.with(2, 64),
     ];

@@ -25,7 +25,7 @@ pub const ALL: [Section; 23] = [
     ("reset", peers::reset),
     ("by-value", calls::by_value),
     ("new-pool", calls::new_pool),
-    ("cycle", peers::cycle),
+    ("single", peers::single),
     ("burst", peers::burst),
     ("starvation", peers::starvation),
     ("hand-off", peers::hand_off),
@@ -57,7 +57,7 @@ pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// Such as "cycle, 2 threads".
+/// Such as "single, 2 threads".
 pub fn title(case: Case) -> String {
     format!(
         "{}, {}",

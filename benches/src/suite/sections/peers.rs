@@ -73,8 +73,8 @@ pub fn reset(runner: &Runner) -> Result<Report> {
     Ok(report)
 }
 
-pub fn cycle(runner: &Runner) -> Result<Report> {
-    let cases = [1, 2].map(|threads| Workload::Cycle.with(threads, 64));
+pub fn single(runner: &Runner) -> Result<Report> {
+    let cases = [1, 2].map(|threads| Workload::Single.with(threads, 64));
     let mut report = Report::comparing(runner, &everyone(), &cases)?;
     for case in cases {
         report.target(case, &[Go], AtLeast(3.0));
@@ -152,7 +152,12 @@ pub fn buffers(runner: &Runner) -> Result<Report> {
         MallocZeroed,
         MimallocZeroed,
     ];
-    let of_size = |size| [Workload::Cycle.with(1, size), Workload::Burst.with(1, size)];
+    let of_size = |size| {
+        [
+            Workload::Single.with(1, size),
+            Workload::Burst.with(1, size),
+        ]
+    };
     let cases = [of_size(4 << 10), of_size(64 << 10)].concat();
     let results = runner.measure(&contenders, &cases)?;
     let heading = |case: Case| format!("{}, {} KiB", case.workload.name(), case.size >> 10);

@@ -24,7 +24,7 @@ pub(crate) trait Member: Sync {
     fn add_to(&self, pin: Pin<'_>, stats: &mut Stats);
 
     /// Sends each processor's next get or put through the cold step.
-    fn close_table(&self);
+    fn hide_table(&self);
 
     /// Makes the primary the victim, and adds the old victim to `expired`. Returns whether the member
     /// stays in the list.

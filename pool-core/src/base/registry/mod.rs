@@ -103,7 +103,7 @@ impl Members {
     fn set_pooling(&self, scheduler: &'static DynScheduler, on: bool) {
         self.pooling.store(if on { ON } else { OFF }, Relaxed);
         if !on {
-            scheduler.pinned(|_| self.lock().iter().for_each(Member::close_table));
+            scheduler.pinned(|_| self.lock().iter().for_each(Member::hide_table));
         }
     }
 

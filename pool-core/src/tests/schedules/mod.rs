@@ -93,7 +93,7 @@ fn oversee() {
     for _ in 0..1 + below(6) {
         pause();
         match below(10) {
-            // Each switch closes the tables, so the next one races with the steps that open them.
+            // Each switch hides the tables, so the next one races with the steps that show them.
             0 | 1 => (0..pick(&[1, 8])).for_each(|_| (world::without_pooling(pause), pause()).1),
             2 => drop(World::registry().named_pools()),
             _ => world::collect(),
