@@ -31,21 +31,20 @@ pub unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
     brief::run(f)
 }
 
-/// The fast path of [`pinned`]: no call, no fence and no read-modify-write. Where pinning would take
-/// more, it does not run `f`.
-///
-/// If it does, the barrier is membarrier, so a compiler fence serves `f` as a [`light_barrier`].
+/// As [`try_pinned_with_any_barrier`], but it also declines where the barrier is a fence. So if it runs
+/// `f`, a compiler fence serves as a [`light_barrier`].
 ///
 /// # Safety
 ///
 /// As for [`pinned`].
+#[doc(hidden)]
 #[inline(always)]
 pub unsafe fn try_pinned(f: impl FnOnce(usize)) {
     brief::try_fence_free(f);
 }
 
-/// As [`try_pinned`], but it also runs `f` where the barrier is a fence, at the cost of that fence.
-/// So `f` must use [`light_barrier`] where it needs one.
+/// The fast path of [`pinned`]. Where pinning would take more than a [`light_barrier`], it does not run
+/// `f`.
 ///
 /// It makes no call and never waits. It declines until this thread's first [`pinned`], and again after
 /// each collect, [`exclusively`], `fork()` or change of barrier until the next.

@@ -68,6 +68,7 @@ use super::registry::Registry;
 /// ```
 pub unsafe trait Scheduler: Sized + 'static {
     /// Pools ignore this constant, so an implementation need not set it.
+    #[doc(hidden)]
     const FENCE_FREE: bool = false;
 
     /// The registry of this scheduler's pools. A pool asks on first use, outside any pin.
@@ -135,6 +136,8 @@ pub unsafe trait Scheduler: Sized + 'static {
 
     /// Called outside any pin when a pool takes its first object since the last rotation. Threads that
     /// use the pool just then may call it too.
+    ///
+    /// It should not panic. If it does during a get, the object that the get had taken is leaked.
     fn pool_in_use() {}
 
     /// Called in its place by a [passive](crate::Policy::passive) pool. It should start no thread that
