@@ -2,10 +2,11 @@
 //! quotes several, and promises what `LEAST_SEATS` and `ENOUGH_STOCKED` give.
 
 /// The shipped value, or a tiny one with which loom's models or the random schedules reach rare paths.
+/// `.ci/miri` asks for the latter's values too, by `--cfg ebbpool_tiny`.
 const fn pick(shipped: usize, in_models: usize, in_schedules: usize) -> usize {
     if cfg!(all(test, ebbpool_loom)) {
         in_models
-    } else if cfg!(all(test, ebbpool_schedules)) {
+    } else if cfg!(any(all(test, ebbpool_schedules), ebbpool_tiny)) {
         in_schedules
     } else {
         shipped
