@@ -17,6 +17,7 @@ use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::base::unwind::{self, Panics};
 use crate::queue::object::{Object, Place};
+use crate::queue::shape::Shape;
 use crate::queue::slot::Weight;
 use crate::store::Store;
 use crate::store::cold_step::{ColdStep, Lack};
@@ -49,6 +50,13 @@ impl<'a> Cache<'a> {
     #[inline(always)]
     fn pinned<R>(self, f: impl FnOnce(Ticket<'_>) -> R) -> R {
         self.store.scheduler().pinned(f)
+    }
+
+    /// Each object and place that is given to the store must have its shape.
+    #[inline(always)]
+    fn debug_check(self, shape: &Shape) {
+        let own = self.store.common.settings.shape;
+        debug_assert!(own.is_laid_out_as(shape), "a step of the wrong shape");
     }
 
     /// Calls `attempt` in one pin of `S` after another, until it lacks no part.
@@ -92,6 +100,7 @@ impl<'a> Cache<'a> {
     #[inline(always)]
     #[must_use]
     pub(crate) unsafe fn get<S: Scheduler>(self, out: Place<'_>, wanted: Wanted) -> Option<Event> {
+        self.debug_check(out.shape);
         self.cold_step::<S, _>(
             #[inline(always)]
             move |step, ticket| step.get(ticket, out, wanted),
@@ -110,6 +119,7 @@ impl<'a> Cache<'a> {
         weight: Weight,
         reach: Reach,
     ) {
+        value.iter().for_each(|value| self.debug_check(value.shape));
         let limit = self.store.common.ledger.limit.credit();
         if limit.is_some_and(|limit| weight > limit) || !self.store.members.is_pooling() {
             return;
@@ -149,6 +159,7 @@ impl<'a> Cache<'a> {
     /// Moves one of the objects that have lain longest to `out`, and counts nothing. Returns whether
     /// there was one.
     pub(crate) fn take_oldest(self, whose: Whose, out: Place<'_>) -> bool {
+        self.debug_check(out.shape);
         self.pinned(|ticket| steps::take_oldest(self.store, ticket, whose, out).is_some())
     }
 

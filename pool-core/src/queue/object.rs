@@ -1,7 +1,8 @@
 //! An object on its way into a pool, and the place for one on its way out.
 //!
 //! Their constructors are where a type is forgotten. Whoever calls one promises to use the result only
-//! with a pool of that type, and the rest of the core relies on that.
+//! with a pool of that type, and the rest of the core relies on that. Debug builds check the size and the
+//! alignment wherever one enters a store.
 
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop, MaybeUninit};
@@ -67,6 +68,7 @@ impl<'a> Place<'a> {
     /// `T` has the size and alignment of `shape`, and the result goes only to a pool of that shape.
     #[inline(always)]
     pub(crate) unsafe fn new<T>(place: &'a mut MaybeUninit<T>, shape: &'static Shape) -> Self {
+        debug_assert!(shape.describes::<T>(), "a place of the wrong shape");
         let (at, _place) = (place.as_mut_ptr().cast(), PhantomData);
         Self { at, shape, _place }
     }

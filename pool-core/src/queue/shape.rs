@@ -76,6 +76,16 @@ impl Shape {
         }
     }
 
+    /// Whether objects of the two shapes lie in slots, and are copied, in the same way.
+    pub(crate) fn is_laid_out_as(&self, other: &Self) -> bool {
+        (self.size, self.align, self.words) == (other.size, other.align, other.words)
+    }
+
+    /// Whether a `T` lies in a slot, and is copied, as this shape says.
+    pub(super) fn describes<T>(&self) -> bool {
+        self.is_laid_out_as(&const { Self::new(size_of::<T>(), align_of::<T>(), |_| ()) })
+    }
+
     /// `bytes / stride`, for a whole number of slots. It is several times as fast as a division.
     #[inline(always)]
     pub(crate) fn slots_in(&self, bytes: usize) -> usize {

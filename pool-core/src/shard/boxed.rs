@@ -4,9 +4,9 @@ use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
-use super::Shard;
 use super::patience::Patience;
 use super::window::Window;
+use super::{NO_PROCESSOR, Shard};
 use crate::base::counts::Counts;
 use crate::base::sync::AtomicPtr;
 use crate::limit::allowance::Account;
@@ -48,7 +48,7 @@ impl ShardBox {
         let at = NonNull::new(at).filter(|at| at.is_aligned());
         let at = at.expect("a header's alignment suits a shard");
         let shard = Shard {
-            id: usize::MAX,
+            id: NO_PROCESSOR,
             older: AtomicPtr::default(),
             next: AtomicPtr::default(),
             shelf: AtomicPtr::default(),

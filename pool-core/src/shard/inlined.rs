@@ -1,6 +1,6 @@
 //! The inlined get and put, which touch only the processor's own shard and call nothing.
 
-use super::{Shard, window};
+use super::{NO_PROCESSOR, Shard, window};
 use crate::base::counts::Event;
 use crate::base::sync::rarely;
 use crate::queue::object::{Object, Place};
@@ -25,6 +25,10 @@ impl<'pin> InlinedStep<'pin> {
     pub(crate) unsafe fn new(private: Slot<'pin>, shape: &'static Shape) -> Self {
         // SAFETY: it is a private slot.
         let shard = unsafe { Shard::before(private) };
+        debug_assert!(
+            shard.id == NO_PROCESSOR || shard.memory.shape.is_laid_out_as(shape),
+            "a step of the wrong shape"
+        );
         // SAFETY: the caller is the one owner, or else the window is never opened.
         let window = unsafe { shard.window.producer(shape) };
         Self {

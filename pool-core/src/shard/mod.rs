@@ -22,6 +22,9 @@ use crate::queue::slots::Slots;
 use patience::Patience;
 use window::{State, Window};
 
+/// The `id` of a shard that no generation has.
+const NO_PROCESSOR: usize = usize::MAX;
+
 /// Its private slot follows it in memory, so it exists only in a [`ShardBox`](boxed::ShardBox).
 ///
 /// For a type aligned to a 64-bit word or less, the first cache line ends just before the chain's `top`. It

@@ -6,6 +6,8 @@ mod models;
 mod parts;
 #[cfg(ebbpool_schedules)]
 pub(crate) mod schedules;
+#[cfg(all(debug_assertions, not(any(ebbpool_loom, ebbpool_schedules))))]
+mod shapes;
 
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;

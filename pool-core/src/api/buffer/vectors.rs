@@ -98,6 +98,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
                 }
             }
         };
+        debug_assert!(origin.bytes >= least, "a block is smaller than was asked");
         // SAFETY: it is a block of the pool, which is ours now, or else `T` is zero-sized.
         Ok((
             (unsafe { Self::vec(start, origin.bytes) }, origin),
@@ -112,6 +113,8 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
     #[inline(always)]
     unsafe fn vec(start: NonNull<u8>, bytes: usize) -> Vec<T> {
         let capacity = bytes.checked_div(size_of::<T>()).unwrap_or(0);
+        debug_assert_eq!(capacity * size_of::<T>(), bytes, "a part of an element");
+        debug_assert!(start.cast::<T>().is_aligned());
         // SAFETY: that is the layout of such a `Vec`. The hint holds for each allocation that is not
         // empty, and spares the caller two tests.
         unsafe {
