@@ -123,6 +123,7 @@ fn valgrind_finds_no_leak_after_stop_pacer() {
         .arg(directory.join("program"))
         .output();
     let Ok(output) = run else {
+        assert!(env::var_os("CI").is_none(), "CI must have valgrind");
         return eprintln!("skipped: no valgrind");
     };
     let report = String::from_utf8_lossy(&output.stderr);
