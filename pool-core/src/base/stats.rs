@@ -11,7 +11,8 @@
 #[cfg_attr(feature = "serde", serde(default))]
 #[non_exhaustive]
 pub struct Stats {
-    /// Gets served with a cached object, steals and victim hits included.
+    /// Gets served with a cached object, steals and victim hits included. It also counts a grown buffer
+    /// that a get [cut back](crate::BufferPool#current-behaviour).
     pub hits: u64,
     /// Gets that found no cached object, or only a buffer that had to be enlarged.
     pub misses: u64,
@@ -30,10 +31,10 @@ pub struct Stats {
     pub idle_bytes: usize,
     /// Objects handed out and not yet returned. If it keeps rising, something leaks them.
     ///
-    /// An object that is detached counts until it is put back. One that is dropped instead counts for
-    /// good, which `discard` avoids. So does one that a constructor or a policy's function lost by panicking. Putting one that the pool
-    /// never handed out takes one off for good, though the figure never reads below zero. It reads high
-    /// while a collect is dropping the pool's objects.
+    /// An object that is detached counts until it is put back. If it is dropped instead, it counts for good,
+    /// so use `discard` to throw one away. An object that a constructor or a policy's function lost by
+    /// panicking also counts for good. Putting one that the pool never handed out takes one off for good,
+    /// though the figure never reads below zero. It reads high while a collect is dropping the pool's objects.
     pub in_use: usize,
     /// Leases of a buffer pool that came back larger than they left, because the `Vec` reallocated
     /// itself, as in `push` or `read_to_end`. Each allocated at least once, even if it was a hit.

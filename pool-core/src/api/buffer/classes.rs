@@ -106,8 +106,9 @@ impl Classes {
         Some(Served::new(block, class, zeroed))
     }
 
-    /// Replaces a grown buffer with one of `bytes`. That happens to each one that `has_aged`, which means
-    /// that a collect has passed, or else small leases would hold on to it for good.
+    /// Replaces a grown buffer with one of `bytes`, because too much surplus is on lease, or because it
+    /// `has_aged`: a collect has passed while it was idle or lent. Without the second reason, small leases
+    /// would hold on to it for good.
     ///
     /// It frees before it allocates. glibc shrinks a mapped block in place and keeps it mapped, so each
     /// regrowth would fault all its pages in again.
@@ -170,12 +171,10 @@ impl Classes {
         if origin.is_discarded() && origin.bytes > 0 {
             return self.bins.count(Event::Refusal);
         }
-        if let Some(class) = origin.outgrown().map(|it| self.whole(it)) {
-            let is_still_grown = |block: &mut Block| block.bytes() > class;
-            if origin.predates(self.bins.rotations()) {
-                if let Some(grown) = block.take_if(is_still_grown) {
-                    block = self.cut_back(grown, class, false, true);
-                }
+        if let Some(usual) = origin.outgrown().map(|it| self.whole(it)) {
+            let has_aged = origin.predates(self.bins.rotations());
+            if let Some(grown) = block.take_if(|it| has_aged && it.bytes() > usual) {
+                block = self.cut_back(grown, usual, false, true);
             }
         }
         let Some(block) = block else {

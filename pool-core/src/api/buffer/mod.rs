@@ -31,7 +31,8 @@ use vectors::Vectors;
 /// class, enlarged if need be. If it grows through its own methods (`Write`, `BufMut`, `reserve` and
 /// `extend_from_slice`), it swaps its buffer for a larger cached one. A buffer that grew through
 /// `&mut Vec` serves its old class when that has no other, so a small request may get a large buffer.
-/// Such leases together hold at most half the limit more than their classes.
+/// Such leases together hold at most half the limit more than their classes. Once a collect has passed
+/// while such a buffer was idle or lent again, a small one replaces it.
 ///
 /// A full pool drops the buffer that comes back. If that size then misses, buffers that have lain unused
 /// since make room for it.

@@ -11,11 +11,13 @@ const DISCARDED: usize = 0x80;
 const ONE_ROTATION: usize = 0x100;
 const _: () = assert!(UNPOOLED < BIN);
 
-/// It has two words, so that a steady lease keeps it in registers.
+/// It has two words, so that it stays in registers in a *steady* lease: one whose buffer comes from its own
+/// class, and goes back at the same size.
 #[derive(Clone, Copy)]
 pub(super) struct Origin {
     /// The bin that the buffer came from, or was made for. The higher bits are zero in a steady lease:
-    /// they hold `DISCARDED`, and for a grown buffer the number of rotations before it was lent.
+    /// they hold `DISCARDED`, and for a grown buffer the pool's count of rotations, one for each collect,
+    /// at the time when it was lent.
     tag: usize,
     /// Its size when it was leased.
     pub(super) bytes: usize,
@@ -30,7 +32,7 @@ impl Origin {
         Self { tag: bin, bytes }
     }
 
-    /// A grown buffer that is lent to a lease of `class`, after so many `rotations`.
+    /// A grown buffer that is lent to a lease of `class`. `rotations` is the present count.
     pub(super) fn grown(class: usize, bytes: usize, rotations: usize) -> Self {
         let tag = (class + CLASSES) | rotations.wrapping_mul(ONE_ROTATION);
         Self { tag, bytes }
@@ -52,7 +54,7 @@ impl Origin {
         (class < CLASSES).then(|| bytes_of(class))
     }
 
-    /// Whether a grown buffer was lent before the last of so many `rotations`.
+    /// Whether a collect has passed since a grown buffer was lent. `rotations` is the present count.
     pub(super) fn predates(self, rotations: usize) -> bool {
         self.tag & !(BIN | DISCARDED) != rotations.wrapping_mul(ONE_ROTATION)
     }
