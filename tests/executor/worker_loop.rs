@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::future::pending;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, Mutex, OnceLock, mpsc};
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
@@ -185,6 +185,123 @@ fn a_waker_that_panics_does_not_harm_the_spawner() {
     });
     assert_eq!(block_on(receive(&reports)), 3);
     assert_works(runtime);
+}
+
+#[test]
+fn a_waker_whose_destructor_panics_does_not_harm_its_worker() {
+    struct Bomb;
+
+    impl Wake for Bomb {
+        fn wake(self: Arc<Self>) {}
+    }
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("in the waker's destructor");
+        }
+    }
+
+    for ending in [drop, mem::forget] {
+        let (awake, got_up) = mpsc::channel();
+        let runtime = run_with(1, move |mut worker| {
+            put_to_sleep(&mut worker, &Arc::new(Bomb).into());
+            ending(worker);
+            awake.send(()).unwrap();
+        });
+        receive(&got_up);
+        // Give the worker time to sleep, so that the next task needs a wake.
+        thread::sleep(Duration::from_millis(50));
+        let task = runtime.spawn(async {});
+        wait_until(|| task.is_finished());
+        assert_works(runtime);
+    }
+}
+
+/// Runs `worker` to its end, with a waker that also calls `on_wake`, and calls `on_sleep` before each wait.
+fn drive(mut worker: WorkerLoop, on_sleep: impl Fn(), on_wake: impl Fn() + Send + Sync + 'static) {
+    struct Unpark<F>(thread::Thread, F);
+
+    impl<F: Fn()> Wake for Unpark<F> {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+            (self.1)();
+        }
+    }
+
+    let waker = Waker::from(Arc::new(Unpark(thread::current(), on_wake)));
+    while (Pin::new(&mut worker).poll(&mut Context::from_waker(&waker))).is_pending() {
+        on_sleep();
+        thread::park();
+    }
+}
+
+fn is_worker(index: usize) -> bool {
+    thread::current().name() == Some(&format!("own-{index}"))
+}
+
+#[test]
+fn a_waker_may_drop_the_runtime() {
+    let (slot, (asleep, slept)) = (Arc::new(Mutex::new(None::<Runtime>)), mpsc::channel());
+    let own_slot = Arc::clone(&slot);
+    let runtime = run_with(1, move |worker| {
+        let slot = Arc::clone(&own_slot);
+        let take = move || slot.lock().unwrap().take();
+        drive(worker, || _ = asleep.send(()), move || drop(take()));
+    });
+    let handle = runtime.handle();
+    receive(&slept);
+    *slot.lock().unwrap() = Some(runtime);
+    let spawner = thread::spawn(move || drop(handle.spawn(async {})));
+    wait_until(|| spawner.is_finished());
+}
+
+/// Whether the runtime of this thread has been dropped.
+fn is_dropped() -> bool {
+    let handle = Handle::current();
+    // After the drop, a spawn from another thread cancels its task at once. No worker polls meanwhile.
+    let ask = move || handle.spawn(pending::<()>()).is_finished();
+    thread::spawn(ask).join().unwrap()
+}
+
+#[test]
+fn a_task_that_a_waker_spawns_while_the_last_worker_leaves_is_cancelled() {
+    let (report, reports) = mpsc::channel();
+    let (is_waiting, has_left) = (
+        Arc::new(AtomicBool::new(false)),
+        Arc::new(AtomicBool::new(false)),
+    );
+    let runtime = run_with(2, move |worker| {
+        if is_worker(1) {
+            // The first has seen the drop and sleeps, so this worker is the one to wake it.
+            wait_until(|| is_waiting.load(SeqCst));
+            return block_on(worker);
+        }
+        let (report, left) = (report.clone(), Arc::clone(&has_left));
+        let on_wake = move || {
+            if is_worker(1) {
+                wait_until(|| left.load(SeqCst));
+                report.send(spawn(async {})).unwrap();
+            }
+        };
+        wait_until(is_dropped);
+        drive(worker, || is_waiting.store(true, SeqCst), on_wake);
+        has_left.store(true, SeqCst);
+    });
+    drop(runtime);
+    assert!(receive(&reports).is_finished());
+}
+
+#[test]
+fn a_task_that_the_function_spawns_after_the_drop_is_cancelled() {
+    let (report, reports) = mpsc::channel();
+    let runtime = run_with(1, move |worker| {
+        wait_until(is_dropped);
+        // No worker is running, and the others may have left, so the function must not need one.
+        report.send(spawn(async {}).is_finished()).unwrap();
+        drop(worker);
+    });
+    drop(runtime);
+    assert!(receive(&reports));
 }
 
 #[test]

@@ -88,6 +88,9 @@ impl Builder {
     /// even if the future was leaked. Do not block between two polls of the future: the runtime may have
     /// chosen this worker for the next task, and then wakes no other. Drop the future first.
     ///
+    /// Do not wait for a task before the first poll, as no worker may be running yet. Return soon after
+    /// the future ends: the runtime's drop waits for that, and so does a worker that replaces this one.
+    ///
     /// ```
     /// use pool_runtime::{Runtime, block_on};
     ///

@@ -2,7 +2,7 @@
 //!
 //! A worker may retire while a thief looks at its queue, so `crossbeam-epoch` frees a removed entry.
 //! The directory has a collector of its own. A pin of the default one may run any crate's deferred
-//! destructors, and `idle` reads the table under a lock that a wake takes. This one frees only
+//! destructors, in the middle of a search. This one frees only
 //! entries, goes with its runtime, and never waits for a thread lost in a `fork()`.
 
 use std::sync::atomic::AtomicUsize;

@@ -94,7 +94,7 @@ impl Handle {
     /// Runs `future` as a task of this handle's runtime.
     ///
     /// If the runtime has been dropped, the future is dropped without a poll, and the task reports
-    /// that it was cancelled. Unless the caller is one of that runtime's workers, this call drops
+    /// that it was cancelled. Unless the caller is one of that runtime's tasks, this call drops
     /// the future itself, so do not hold a lock that its destructor takes. If that destructor spawns in
     /// turn, the calls nest, and a chain of some thousands overflows the stack.
     ///

@@ -15,6 +15,9 @@
 //!    workers has an L ahead of it before it can sleep, and by 3 will see the task.
 //! 5. **Get up.** A sleeper may be polled with no wake, or have its future dropped. In both cases it
 //!    first makes itself a searcher, unless a notifier has. So it too has an L ahead of it.
+//!
+//! A busy worker skips step 1 for a task that is alone in its own queue, since it polls that task next. If
+//! its future is dropped first, it notifies then.
 
 use std::mem;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
@@ -35,14 +38,14 @@ pub(super) struct Idle {
     sleepers: Mutex<Vec<Sleeper>>,
 }
 
-/// The waker is the program's code, so it is never woken or dropped under the lock.
+/// The waker is the program's code, so it is never woken or dropped under the lock, and a panic in
+/// either is contained.
 struct Sleeper {
     worker: usize,
     waker: Waker,
 }
 
 impl Sleeper {
-    /// A waker's panic must not unwind into whoever queued a task.
     fn wake(self) {
         unwind::contain(|| self.waker.wake());
     }
@@ -104,7 +107,8 @@ impl Idle {
 
     /// Makes `worker` a searcher, unless a wake has done so since it went to sleep.
     pub(super) fn get_up(&self, worker: usize) {
-        drop(self.remove(|sleepers| position(sleepers, worker)));
+        let sleeper = self.remove(|sleepers| position(sleepers, worker));
+        unwind::contain(|| drop(sleeper));
     }
 
     /// Wakes every sleeper. Through the lock, one that goes to sleep later sees what the caller has
@@ -162,7 +166,7 @@ pub(super) mod models {
 
     use super::*;
 
-    /// Stands for a `block_on`. loom also ends its waits with no wake.
+    /// Stands for a `block_on`. loom also tries spurious wake-ups.
     #[derive(Default)]
     struct Signal(Notify);
 

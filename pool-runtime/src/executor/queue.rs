@@ -23,7 +23,7 @@ pub(super) const BATCH: usize = 128;
 ///
 /// A deque does not shrink while only thieves empty it, and its old buffers wait for
 /// `crossbeam-epoch`, whereas the global queue frees its memory as it drains. A full queue takes
-/// at most two more batches, so a deque's buffer stays within 16,384 pointers.
+/// at most three more batches, so a deque's buffer stays within 16,384 pointers.
 const CAPACITY: usize = 16_000;
 
 /// The thieves' end of a queue. Its owner writes it on every poll, so it shares no cache line.

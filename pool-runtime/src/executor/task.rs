@@ -18,8 +18,8 @@ use crate::base::unwind;
 
 pub(super) type Task<T> = async_task::Task<Outcome<T>, Control>;
 
-/// Queues `future` as a new task of `scheduler`: on this thread if it is one of the workers, and
-/// else globally. If the runtime has been dropped, a thread that is not a worker cancels the task.
+/// Queues `future` as a new task of `scheduler`: on this thread if it is running that scheduler's tasks,
+/// and else globally. If the runtime has been dropped, any other thread cancels the task.
 ///
 /// The scheduler must not be inherited.
 pub(super) fn spawn<F>(scheduler: &Arc<Scheduler>, future: F) -> Task<F::Output>
@@ -40,10 +40,16 @@ where
     // two are `Sync`. The one borrow, of the `Control`, lies in the task's own allocation and is
     // no part of the output.
     let (runnable, task) = unsafe { builder.spawn_unchecked(supervise, WithInfo(wake)) };
-    context::with_worker(|worker| match worker {
-        Some(worker) if worker.serves(scheduler) => worker.push(runnable),
-        _ => match scheduler.spawners.enter(&scheduler.idle) {
-            Some(_spawner) => scheduler.inject(runnable),
+    context::with_worker(|worker| match worker.filter(|it| it.serves(scheduler)) {
+        // Outside its loop, a worker may never look at its queue again, and the others may have left.
+        Some(worker) if context::is_in_task() => worker.push(runnable),
+        worker => match scheduler.spawners.enter(&scheduler.idle) {
+            Some(spawner) => {
+                scheduler.injector.push(runnable);
+                // The waker is the program's code, and may drop the runtime, which waits for spawners.
+                drop(spawner);
+                scheduler.idle.notify(worker.map(|it| it.index));
+            }
             None => cancel_here(scheduler, runnable),
         },
     });

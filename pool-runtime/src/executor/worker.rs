@@ -29,7 +29,8 @@ const POLLS_PER_TURN: usize = 256;
 /// peer has stalled.
 const SEARCH_ROUNDS: usize = 3;
 
-/// The same for the only searcher beside a busy worker, whose wakes it spares a system call.
+/// The same for the only searcher beside a busy worker. While it searches, that worker can queue tasks
+/// with no system call to wake anyone.
 const LOOKOUT_ROUNDS: usize = 16;
 
 /// The wait between rounds. Each look takes cache lines from the queues' owners. With the rounds
@@ -38,9 +39,9 @@ const SEARCH_PAUSE: Duration = Duration::from_micros(4);
 
 pub(super) struct Worker {
     pub(super) scheduler: Arc<Scheduler>,
-    index: usize,
-    /// A deque operation may run destructors that any crate deferred to `crossbeam-epoch`, and one
-    /// of those may wake a task. The cell keeps that wake out of the half-changed deque.
+    pub(super) index: usize,
+    /// A deque operation may run destructors that any crate deferred to `crossbeam-epoch`, and a notify
+    /// runs the program's waker. Either may wake a task, which the cell keeps out of the half-changed deque.
     queue: RefCell<Queue>,
     /// Whether `Idle` counts this worker, as a searcher or a sleeper.
     is_idle: Cell<bool>,
@@ -103,17 +104,19 @@ impl Worker {
     /// Runs tasks for one turn. It is `Ready` once this worker has retired, or its runtime has ended
     /// or been left behind by `fork()`.
     pub(super) fn poll_tasks(&self, waker: &Waker) -> Poll<()> {
-        for _ in 0..POLLS_PER_TURN {
-            if !self.is_live() {
-                return Poll::Ready(());
+        let mut polls = 0;
+        while self.is_live() {
+            if polls == POLLS_PER_TURN {
+                waker.wake_by_ref();
+                return Poll::Pending;
             }
+            polls += 1;
             if let Some(runnable) = ready!(self.next_task(waker)) {
                 crate::world::pin::safepoint();
                 runnable.run();
             }
         }
-        waker.wake_by_ref();
-        Poll::Pending
+        Poll::Ready(())
     }
 
     /// Leaves the work to the others, because this worker may not be polled for a while.
@@ -126,6 +129,7 @@ impl Worker {
             idle.get_up(self.index);
             idle.stop_searching(|| self.has_work(&self.queue.borrow()));
         } else {
+            // Nobody was told of a task that is alone in this worker's queue.
             idle.notify(None);
         }
     }
@@ -147,7 +151,8 @@ impl Worker {
         loop {
             if !self.is_idle.get() {
                 if self.scheduler.threads.is_surplus(self.index) && self.try_retire(queue) {
-                    break;
+                    self.has_ended.set(true);
+                    return Poll::Ready(None);
                 }
                 if self.take_arrivals(queue) && queue.len() > 1 {
                     // A searcher may have missed the batch while it was between queues.
@@ -166,15 +171,15 @@ impl Worker {
                 return Poll::Ready(Some(runnable));
             }
             if self.is_finished() && self.scheduler.injector.is_empty() {
+                // This comes first, as a waker may spawn.
+                self.has_ended.set(true);
                 // The others may be asleep, waiting for the tasks that this worker has ended.
                 self.scheduler.idle.wake_all();
                 // A handle may keep the registry long after the runtime.
                 self.scheduler.registry.shrink();
-                break;
+                return Poll::Ready(None);
             }
         }
-        self.has_ended.set(true);
-        Poll::Ready(None)
     }
 
     /// Moves a batch of the global queue to the back of this worker's, unless that is long already.
@@ -189,7 +194,7 @@ impl Worker {
         if queue.is_overfull() {
             return;
         }
-        // A flood from other threads so gets at most half the polls of a worker whose queue is long.
+        // If the queue is long, tasks from other threads get at most half of this worker's polls.
         let mut took = queue.refill(&self.scheduler.injector, SHARING_INTERVAL / 2);
         let now = Instant::now();
         let is_slow = now - self.shared_at.replace(now) >= SLOW_INTERVAL;

@@ -20,8 +20,8 @@ use crate::base::unwind;
 /// If it is polled inside a task or a cleanup hook.
 #[must_use = "the worker runs no task until this is polled or the function returns"]
 pub struct WorkerLoop {
-    /// The worker is that of this thread, which has only one in its life. So the future owns nothing,
-    /// and to leak it does no harm.
+    /// A thread only ever runs one worker, which the future finds through a thread-local. So the future
+    /// owns nothing, and to leak it does no harm.
     _not_send: PhantomData<*const ()>,
 }
 
