@@ -39,12 +39,13 @@ impl<T, F: Fn() -> T> Constructor<T, F> {
 /// What a put has to do. Each kind has the shortest code that does it.
 #[repr(u8)]
 enum PolicyKind<T> {
-    /// Nothing but cache the object.
-    Plain,
-    /// Weigh it against a limit, by this function of its size if there is one.
-    Limited(Option<fn(&T) -> usize>),
+    /// Nothing but cache the object. The function does nothing: with it, a lease's drop treats this
+    /// kind as the next, and so needs no further test.
+    Plain(fn(&mut T)),
     /// Reset it, and count it against any limit.
     Reset(fn(&mut T)),
+    /// Weigh it against a limit, by this function of its size if there is one.
+    Limited(Option<fn(&T) -> usize>),
     /// Anything else: a filter, a reset with a size, or a builder's closures.
     General,
 }
@@ -66,7 +67,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
             untyped: UntypedPool::new(Shape::of::<T>(), options),
             kind: match (functions.reset, functions.size, options.limit) {
                 _ if is_general => PolicyKind::General,
-                (None, _, Limit::None) => PolicyKind::Plain,
+                (None, _, Limit::None) => PolicyKind::Plain(|_| ()),
                 (None, size, _) => PolicyKind::Limited(size),
                 (Some(reset), None, _) => PolicyKind::Reset(reset),
                 (Some(_), Some(_), _) => PolicyKind::General,
@@ -127,7 +128,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     /// For an object that may be in registers. It leaves them only on the way to a call.
     #[inline(always)]
     pub(super) fn put(&self, value: Moving<'_, T>) {
-        if let PolicyKind::Plain = self.kind {
+        if let PolicyKind::Plain(_) = self.kind {
             return self.cache(value, None);
         }
         rarely();
@@ -142,7 +143,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         self.cache(value, Some(weight));
     }
 
-    /// The first half of a lease's drop. If the policy is a reset, it runs that, and returns the object
+    /// The first half of a lease's drop. If the policy is at most a reset, it runs that, and returns the object
     /// for [`cache_reset`](Self::cache_reset). Otherwise it does the whole put.
     ///
     /// The drop reads the pool's address anew for the second half, which spares it two registers.
@@ -154,10 +155,11 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         // A larger lease lies in memory anyway, and usually has a reset.
         let is_in_registers = const { size_of::<T>() <= size_of::<[usize; 2]>() };
         match self.kind {
-            PolicyKind::Plain if is_in_registers => self.cache(value, None),
+            PolicyKind::Plain(_) if is_in_registers => self.cache(value, None),
             _ if is_in_registers => self.put_by_call(value.spill(&mut MaybeUninit::uninit())),
-            PolicyKind::Reset(reset) => return Some((unwind::catch(|| reset(&mut value)), value)),
-            PolicyKind::Plain => return Some((Ok(()), value)),
+            PolicyKind::Plain(reset) | PolicyKind::Reset(reset) => {
+                return Some((unwind::catch(|| reset(&mut value)), value));
+            }
             _ => self.put_by_call(value),
         }
         None
