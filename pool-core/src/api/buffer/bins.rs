@@ -286,9 +286,10 @@ impl Bins {
         self.first().count(event);
     }
 
-    /// The number of rotations so far.
+    /// The number of rotations so far, if any bin has been used.
+    #[inline]
     pub(super) fn rotations(&self) -> usize {
-        self.first().store.members.rotations()
+        Cache::of(&self.handles[0]).map_or(0, |first| first.store.members.rotations())
     }
 
     /// Lets the scheduler return the memory of a buffer that was freed because of its age.

@@ -112,6 +112,7 @@ impl Classes {
     ///
     /// It frees before it allocates. glibc shrinks a mapped block in place and keeps it mapped, so each
     /// regrowth would fault all its pages in again.
+    #[inline(never)]
     fn cut_back(&self, grown: Block, bytes: usize, zeroed: bool, has_aged: bool) -> Option<Block> {
         drop(grown);
         if has_aged {
@@ -171,9 +172,10 @@ impl Classes {
         if origin.is_discarded() && origin.bytes > 0 {
             return self.bins.count(Event::Refusal);
         }
-        if let Some(usual) = origin.outgrown().map(|it| self.whole(it)) {
-            let has_aged = origin.predates(self.bins.rotations());
-            if let Some(grown) = block.take_if(|it| has_aged && it.bytes() > usual) {
+        let has_aged = |_: &usize| origin.predates(self.bins.rotations());
+        if let Some(usual) = origin.outgrown().filter(has_aged) {
+            let usual = self.whole(usual);
+            if let Some(grown) = block.take_if(|it| it.bytes() > usual) {
                 block = self.cut_back(grown, usual, false, true);
             }
         }
