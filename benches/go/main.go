@@ -58,6 +58,8 @@ func main() {
 		})
 	case "single":
 		race(threads, budget, 1, func(_, steps int) { single(pool, steps) })
+	case "pair":
+		race(threads, budget, 2, func(_, steps int) { pair(pool, steps) })
 	case "burst":
 		race(threads, budget, burstSize, func(_, steps int) { burst(pool, steps) })
 	case "starvation":
@@ -107,6 +109,15 @@ func single(pool *sync.Pool, steps int) {
 		object := pool.Get().(*byte)
 		*object = 1
 		pool.Put(object)
+	}
+}
+
+func pair(pool *sync.Pool, steps int) {
+	for range steps {
+		first, second := pool.Get().(*byte), pool.Get().(*byte)
+		*first, *second = 1, 1
+		pool.Put(first)
+		pool.Put(second)
 	}
 }
 

@@ -1,4 +1,4 @@
-//! Writes a full run into docs/performance.md and the README.
+//! Writes a full run into docs/performance.md, docs/embedding.md and the README.
 
 mod tables;
 
@@ -57,6 +57,11 @@ pub fn write(runner: &Runner, reports: &[(&str, Report)]) -> Result<()> {
     for name in AS_PRINTED {
         write_section(PAGE, name, &run.report(name).text)?;
     }
+    write_section(
+        "docs/embedding.md",
+        "schedulers",
+        &run.report("schedulers").text,
+    )?;
     write_section(PAGE, "peers", &tables::peers(run).to_string())?;
     write_section(PAGE, "forms", &tables::forms(run).to_string())?;
     write_section(PAGE, "collect", &tables::collect(run).to_string())?;

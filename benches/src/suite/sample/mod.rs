@@ -15,6 +15,7 @@ mod peers;
 mod pools;
 mod race;
 mod reset;
+mod schedulers;
 mod server;
 mod throughput;
 
@@ -32,6 +33,7 @@ use allocators::Allocator;
 use baselines::{Go112, MutexVec, NoPool, ThreadLocal};
 use peers::{Linear, ObjectPool, Opool, Regex, SharkGlobal, SharkLocal, SpinLock, Swimmer};
 use pools::{Late, Leased, Limited};
+use schedulers::{FenceFree, Fenced, OnScheduler, Required, Trying};
 
 pub use calls::ARRAY;
 pub use global::MIMALLOC_VARIABLE;
@@ -58,13 +60,15 @@ pub fn take(who: Contender, case: Case, budget: Duration) {
         Workload::ByValue => calls::by_value(who, budget),
         Workload::NewPool => calls::new_pool(budget),
         Workload::Crowd => crowd::run(case.threads, case.size, budget),
-        Workload::Single | Workload::Burst | Workload::HandOff => match case.size {
-            64 if who == Contender::Channel => throughput::run::<NoPool, 8>(case, budget),
-            64 => with_small_objects(who, case, budget),
-            4096 => with_objects::<4096>(who, case, budget),
-            65536 => with_objects::<65536>(who, case, budget),
-            size => panic!("no objects of {size} bytes are compiled in"),
-        },
+        Workload::Single | Workload::Pair | Workload::Burst | Workload::HandOff => {
+            match case.size {
+                64 if who == Contender::Channel => throughput::run::<NoPool, 8>(case, budget),
+                64 => with_small_objects(who, case, budget),
+                4096 => with_objects::<4096>(who, case, budget),
+                65536 => with_objects::<65536>(who, case, budget),
+                size => panic!("no objects of {size} bytes are compiled in"),
+            }
+        }
         Workload::Starvation => with_integers(who, case.threads, budget),
         Workload::Miss => miss::run(case.threads, case.size, 0, budget),
         Workload::MissAfterWork => miss::run(case.threads, case.size, 4000, budget),
@@ -92,6 +96,10 @@ fn with_small_objects(who: Contender, case: Case, budget: Duration) {
         Contender::ByteLimit => run::<Limited<N, true>, N>,
         Contender::OwnTask => executors::single_in_tasks::<ebbpool::runtime::Runtime, N>,
         Contender::TokioTask => executors::single_in_tasks::<tokio::runtime::Runtime, N>,
+        Contender::Required => run::<OnScheduler<Required, N>, N>,
+        Contender::Trying => run::<OnScheduler<Trying, N>, N>,
+        Contender::Fenced => run::<OnScheduler<Fenced, N>, N>,
+        Contender::FenceFree => run::<OnScheduler<FenceFree, N>, N>,
         Contender::ObjectPool => run::<ObjectPool<N>, N>,
         Contender::Linear => run::<Linear<N>, N>,
         Contender::SpinLock => run::<SpinLock<N>, N>,

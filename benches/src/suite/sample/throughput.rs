@@ -1,4 +1,4 @@
-//! Single, burst, hand-off and starvation, each written once for all contenders.
+//! Single, pair, burst, hand-off and starvation, each written once for all contenders.
 
 use std::mem::MaybeUninit;
 use std::sync::Mutex;
@@ -27,6 +27,8 @@ pub trait Source<const N: usize>: Sync + 'static {
     type Held<'a>: Send;
 
     fn create(threads: usize) -> Self;
+    /// Each thread calls it before it takes objects.
+    fn enter() {}
     fn get(&self) -> Self::Held<'_>;
     fn bytes<'h>(held: &'h mut Self::Held<'_>) -> &'h mut MaybeUninit<[u8; N]>;
 
@@ -57,9 +59,16 @@ pub fn constructions() -> usize {
 
 pub fn run<S: Source<N>, const N: usize>(case: Case, budget: Duration) {
     let source: &S = &CachePadded::new(S::create(case.threads));
+    let race = |operations, work: fn(&S, usize)| {
+        on_threads(case.threads, budget, operations, |_, steps| {
+            S::enter();
+            work(source, steps);
+        });
+    };
     match case.workload {
-        Workload::Single => on_threads(case.threads, budget, 1, |_, steps| single(source, steps)),
-        Workload::Burst => on_threads(case.threads, budget, BURST, |_, steps| burst(source, steps)),
+        Workload::Single => race(1, single),
+        Workload::Pair => race(2, pair),
+        Workload::Burst => race(BURST, burst),
         Workload::HandOff => hand_off(source, budget),
         other => panic!("{other:?} does not use a source of objects"),
     }
@@ -85,6 +94,15 @@ fn put<'a, S: Source<N>, const N: usize>(source: &'a S, held: S::Held<'a>) {
 pub fn single<S: Source<N>, const N: usize>(source: &S, steps: usize) {
     for _ in 0..steps {
         put(source, get(source));
+    }
+}
+
+#[inline(never)]
+fn pair<S: Source<N>, const N: usize>(source: &S, steps: usize) {
+    for _ in 0..steps {
+        let (first, second) = (get(source), get(source));
+        put(source, first);
+        put(source, second);
     }
 }
 

@@ -4,8 +4,9 @@ use anyhow::Result;
 use ebbpool_bench::document::{Table, whole};
 
 use super::{Report, times, title};
+use crate::case::Case;
 use crate::case::Contender::{self, *};
-use crate::case::Workload::{self, Burst, Single};
+use crate::case::Workload::{self, Burst, Pair, Single};
 use crate::runner::{Runner, shown};
 use crate::target::{Bound, Target};
 
@@ -82,6 +83,27 @@ pub fn fence(runner: &Runner) -> Result<Report> {
     Ok(Report {
         text: times(runner, &results, &contenders, &cases, title),
         targets: vec![target(cases[0], 0.65), target(cases[2], 1.1)],
+        results,
+    })
+}
+
+pub fn schedulers(runner: &Runner) -> Result<Report> {
+    let cases = [Single, Pair, Burst].map(|workload| workload.with(1, 64));
+    let contenders = [Ebbpool, Required, Trying, Fenced, FenceFree, Go];
+    let results = runner.measure(&contenders, &cases)?;
+    let target = |case| {
+        let what = format!("{}, only the required items: time over Go's", title(case));
+        let [ours, go] = [Required, Go].map(|who| results.time(who, case));
+        Target::ratio(what, ours, go, Bound::AtMost(1.0))
+    };
+    let heading = |case: Case| match case.workload {
+        Single => "holding 1 object".to_owned(),
+        Pair => "holding 2".to_owned(),
+        _ => "holding 100".to_owned(),
+    };
+    Ok(Report {
+        text: times(runner, &results, &contenders, &cases, heading),
+        targets: cases.map(target).into(),
         results,
     })
 }

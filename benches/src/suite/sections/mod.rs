@@ -20,7 +20,7 @@ pub use pays::speed_ups;
 /// A name, for the command line, and the code that measures it.
 pub type Section = (&'static str, fn(&Runner) -> Result<Report>);
 
-pub const ALL: [Section; 23] = [
+pub const ALL: [Section; 24] = [
     ("pays", pays::pays),
     ("reset", peers::reset),
     ("by-value", calls::by_value),
@@ -35,6 +35,7 @@ pub const ALL: [Section; 23] = [
     ("limit", costs::limit),
     ("late", costs::late),
     ("fence", costs::fence),
+    ("schedulers", costs::schedulers),
     ("crowd", costs::crowd),
     ("miss", miss::miss),
     ("pause-objects", collect::by_objects),
