@@ -241,6 +241,8 @@ fn a_bad_pattern_gets_one_line() {
         ("a\n[z-a]", "invalid character class range"),
         (r"(a)\1", "backreferences are not supported"),
         (r"\pL", "Unicode not allowed"),
+        ("(?u)café", "the flag `u` needs a pattern in ASCII"),
+        ("caf(?iu:[é])", "the flag `u` needs a pattern in ASCII"),
         ("((a{1000}){1000}){1000}", "it compiles to more than"),
         (&nested, "exceed the maximum number of nested"),
     ] {

@@ -8,11 +8,11 @@
 //!
 //! The pool is in `search.rs`, and the tasks are in `stream.rs`.
 
-mod classes;
 #[path = "../common/mod.rs"]
 mod common;
 mod compare;
 pub mod log;
+mod mistakes;
 mod options;
 mod pattern;
 mod report;

@@ -1,23 +1,25 @@
-//! Finds the mistakes in brackets that the regex crate would accept.
+//! Finds the patterns that the regex crate would accept, and then count wrongly.
 //!
 //! To that crate, `[[:digits:]]` is a set inside a set, and matches `:`, `d`, `i`, `g`, `t` or `s`.
 //! It reads `[:digit:]`, `[[.x.]]` and `[[=x=]]` as plain sets too, so the count would be wrong.
 
-use regex_syntax::ast::{self, Ast, ClassBracketed, ClassSet, ClassSetItem, Span};
+use regex_syntax::ast::{self, Ast, ClassBracketed, ClassSet, ClassSetItem, Flag, Span};
 
 const NAMES: &str =
     "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
 
 /// Describes the first such mistake. A pattern that does not parse is left for the compiler to refuse.
-pub fn check(pattern: &str) -> Result<(), String> {
+/// Unless the pattern `was_ascii`, some of its `\xNN` stand for bytes that the user typed.
+pub fn check(pattern: &str, was_ascii: bool) -> Result<(), String> {
     match ast::parse::Parser::new().parse(pattern) {
-        Ok(tree) => ast::visit(&tree, Checker { pattern }),
+        Ok(tree) => ast::visit(&tree, Checker { pattern, was_ascii }),
         Err(_) => Ok(()),
     }
 }
 
 struct Checker<'a> {
     pattern: &'a str,
+    was_ascii: bool,
 }
 
 impl ast::Visitor for Checker<'_> {
@@ -29,10 +31,17 @@ impl ast::Visitor for Checker<'_> {
     }
 
     fn visit_pre(&mut self, node: &Ast) -> Result<(), String> {
-        match node {
-            Ast::ClassBracketed(set) => self.check_set(set),
-            _ => Ok(()),
+        let flags = match node {
+            Ast::ClassBracketed(set) => return self.check_set(set),
+            Ast::Flags(set) => Some(&set.flags),
+            Ast::Group(group) => group.flags(),
+            _ => None,
+        };
+        // Under that flag, `\xNN` is a character and no longer a byte.
+        if !self.was_ascii && flags.and_then(|it| it.flag_state(Flag::Unicode)) == Some(true) {
+            return Err("the flag `u` needs a pattern in ASCII: leave the flag out".to_owned());
         }
+        Ok(())
     }
 
     /// A well-formed class such as `[:digit:]` is an item of another kind, and so passes.

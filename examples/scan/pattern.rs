@@ -4,13 +4,15 @@ use regex_automata::meta::{BuildError, Regex};
 use regex_automata::util::syntax;
 use regex_syntax::ast::{self, ErrorKind};
 
-use super::classes;
+use super::mistakes;
 
 /// As in grep, each line of `pattern` is an alternative. An error is one line of text.
 pub fn compile(pattern: &[u8]) -> Result<Regex, String> {
-    let alternatives: Vec<String> = pattern.split(|&byte| byte == b'\n').map(to_ascii).collect();
-    for alternative in &alternatives {
-        classes::check(alternative).map_err(|mistake| format!("bad pattern: {mistake}"))?;
+    let mut alternatives = Vec::new();
+    for line in pattern.split(|&byte| byte == b'\n') {
+        let text = to_ascii(line);
+        mistakes::check(&text, line.is_ascii()).map_err(|it| format!("bad pattern: {it}"))?;
+        alternatives.push(text);
     }
     Regex::builder()
         .syntax(syntax::Config::new().unicode(false).utf8(false))
