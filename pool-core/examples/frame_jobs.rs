@@ -1,7 +1,7 @@
 //! A thread-per-core job system with pools of its own, on `pool-core` alone.
 //!
-//! Its workers meet at a barrier after each frame, and the pools rotate there. No worker is in a job
-//! then, so to pin is only to read one's own index. Run it with
+//! Its workers meet at a barrier after each frame, and every so many frames the pools rotate there. No
+//! worker is in a job then, so to pin is only to read one's own index. Run it with
 //! `cargo run -p pool-core --example frame_jobs`.
 
 use std::cell::Cell;
@@ -10,6 +10,10 @@ use std::sync::{Barrier, Mutex};
 use std::{process, thread};
 
 use pool_core::{Pool, Registry, Scheduler};
+
+/// An object is dropped if it goes unused from one rotation to the next. With a rotation after each frame,
+/// a buffer that only every fourth frame needs would be made anew each time.
+const FRAMES_PER_ROTATION: usize = 60;
 
 enum Frames {}
 
@@ -37,6 +41,14 @@ unsafe impl Scheduler for Frames {
         let _turn = (processor == 0).then(|| OUTSIDE.lock().unwrap());
         f(processor)
     }
+
+    /// This is inlined into each get and put, so it leaves the lock to `pinned`.
+    #[inline(always)]
+    unsafe fn try_pinned(f: impl FnOnce(usize)) {
+        if let processor @ 1.. = PROCESSOR.get() {
+            f(processor);
+        }
+    }
 }
 
 /// Runs the frames in turn. Frame `f` calls `job(f, j)` for each `j` below `frames[f]`.
@@ -51,12 +63,15 @@ fn run(workers: usize, frames: &[usize], job: impl Fn(usize, usize) + Sync) {
             std::iter::from_fn(claim).for_each(|index| job(frame, index));
             PROCESSOR.set(0);
 
-            let expired = barrier.wait().is_leader().then(|| {
+            let mut expired = None;
+            if barrier.wait().is_leader() {
                 next_job.store(0, Relaxed);
-                let _outside = OUTSIDE.lock().unwrap();
-                // SAFETY: every worker is between the two barriers, and we hold processor 0.
-                unsafe { POOLS.rotate() }
-            });
+                if (frame + 1) % FRAMES_PER_ROTATION == 0 {
+                    let _outside = OUTSIDE.lock().unwrap();
+                    // SAFETY: every worker is between the two barriers, and we hold processor 0.
+                    expired = Some(unsafe { POOLS.rotate() });
+                }
+            }
             barrier.wait();
             // The others are already in the next frame while the destructors run.
             drop(expired);
@@ -97,12 +112,12 @@ fn main() {
         "60 frames of 500 jobs on {workers} workers: {} buffers made, {} cached",
         busy.misses, busy.idle
     );
-    run(workers, &[0], build_mesh);
-    println!("after one empty frame: {} cached", VERTICES.stats().idle);
+    run(workers, &[0; 60], build_mesh);
+    println!("after 60 empty frames: {} cached", VERTICES.stats().idle);
 }
 
 #[test]
-fn a_buffer_lives_while_each_frame_uses_it() {
+fn a_buffer_lives_while_some_frames_use_it() {
     let pool = Pool::<Vec<usize>, Frames>::new(Vec::new);
     let done = AtomicUsize::new(0);
     let job = |frame, job| {
@@ -113,15 +128,15 @@ fn a_buffer_lives_while_each_frame_uses_it() {
         done.fetch_add(intact.into(), Relaxed);
     };
 
-    run(1, &[10; 20], job);
+    run(1, &[10, 0, 0, 0].repeat(60), job);
     assert_eq!((pool.stats().misses, pool.stats().idle), (12, 12));
     thread::scope(|scope| {
         scope.spawn(|| (0..100).for_each(|n| job(0, n)));
-        run(4, &[50; 20], job);
+        run(4, &[10; 100], job);
     });
-    assert_eq!(done.load(Relaxed), 200 + 100 + 1000);
+    assert_eq!(done.load(Relaxed), 600 + 100 + 1000);
 
-    run(4, &[0, 0], job);
+    run(4, &[0; 2 * FRAMES_PER_ROTATION], job);
     let stats = pool.stats();
     assert_eq!((stats.idle, stats.expiries), (0, stats.misses));
 }
