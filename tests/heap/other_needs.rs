@@ -4,7 +4,8 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
-use ebbpool::{NoConstructor, Policy, Pool, runtime};
+use bytes::Bytes;
+use ebbpool::{Lease, NoConstructor, Policy, Pool, runtime};
 use futures_lite::future::{block_on, yield_now};
 use tokio::sync::Semaphore;
 
@@ -55,6 +56,48 @@ fn a_filter_drops_what_a_panic_left_half_changed() {
         });
         assert!(POOL.lease().is_empty());
         assert_eq!(POOL.stats().refusals, 1);
+    });
+}
+
+#[test]
+fn a_filter_on_a_version_drops_leases_from_before_a_change_of_settings() {
+    isolated(|| {
+        struct Codec {
+            version: usize,
+        }
+        static VERSION: AtomicUsize = AtomicUsize::new(0);
+        static POOL: Pool<Codec> = Pool::with_policy(
+            || Codec {
+                version: VERSION.load(SeqCst),
+            },
+            Policy::new().filter(|it| it.version == VERSION.load(SeqCst)),
+        );
+
+        let out = POOL.lease();
+        POOL.prefill(2);
+        VERSION.fetch_add(1, SeqCst);
+        POOL.clear();
+        drop(out);
+        assert_eq!((POOL.stats().idle, POOL.lease().version), (0, 1));
+    });
+}
+
+#[test]
+fn a_wrapper_lets_bytes_own_a_lease_of_a_string() {
+    isolated(|| {
+        static POOL: Pool<String> = Pool::new(|| String::from("ebb"));
+        struct Text(Lease<'static, String>);
+
+        impl AsRef<[u8]> for Text {
+            fn as_ref(&self) -> &[u8] {
+                self.0.as_bytes()
+            }
+        }
+
+        let bytes = Bytes::from_owner(Text(POOL.lease()));
+        assert_eq!((&bytes[..], POOL.stats().idle), (&b"ebb"[..], 0));
+        drop(bytes);
+        assert_eq!(POOL.stats().idle, 1);
     });
 }
 

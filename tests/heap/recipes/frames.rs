@@ -16,6 +16,7 @@ use super::{Cost, KIB, measured, tokio};
 // The recipe:
 
 static FRAMES: BufferPool = BufferPool::new(64 << 20);
+const LONGEST: usize = 8 << 20;
 
 struct Frames;
 
@@ -28,7 +29,7 @@ impl Decoder for Frames {
             return Ok(None);
         };
         let length = u32::from_be_bytes(*head) as usize;
-        if length > 8 << 20 {
+        if length > LONGEST {
             return Err(io::ErrorKind::InvalidData.into());
         }
         if input.len() < 4 + length {
@@ -46,7 +47,10 @@ impl Encoder<&[u8]> for Frames {
     type Error = io::Error;
 
     fn encode(&mut self, frame: &[u8], output: &mut BytesMut) -> io::Result<()> {
-        output.put_u32(frame.len().try_into().map_err(io::Error::other)?);
+        if frame.len() > LONGEST {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        output.put_u32(frame.len() as u32);
         output.put_slice(frame);
         Ok(())
     }
@@ -147,6 +151,17 @@ fn the_decoder_waits_for_a_whole_frame_and_refuses_a_huge_one() {
         }
         assert_eq!(frames, [&b"ebb"[..], b""]);
         assert!(Frames.decode(&mut BytesMut::from(&[0xff; 4][..])).is_err());
+    });
+}
+
+#[test]
+fn the_encoder_sends_only_what_the_decoder_takes() {
+    measured(|| {
+        let (frame, mut wire) = (vec![7; LONGEST + 1], BytesMut::new());
+        assert!(Frames.encode(&frame, &mut wire).is_err());
+        assert!(wire.is_empty());
+        Frames.encode(&frame[1..], &mut wire).unwrap();
+        assert_eq!(Frames.decode(&mut wire).unwrap().unwrap().len(), LONGEST);
     });
 }
 

@@ -1,6 +1,7 @@
 //! Connections that are mostly idle, and small messages that are kept.
 
-use std::io;
+use std::future::poll_fn;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
@@ -16,7 +17,7 @@ static BUFFERS: BufferPool = BufferPool::new(64 << 20);
 
 async fn receive(socket: &TcpStream) -> io::Result<BufferLease<'static>> {
     loop {
-        socket.readable().await?;
+        poll_fn(|cx| socket.poll_read_ready(cx)).await?;
         let mut buffer = BUFFERS.lease(16 << 10)?;
         match socket.try_read_buf(&mut *buffer) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
@@ -113,6 +114,33 @@ fn idle_connections_hold_no_buffer() {
         assert!(recipe.allocations + 1900 < anew.allocations);
         assert!(recipe.bytes < anew.bytes / 20);
     });
+}
+
+/// tokio makes a task yield after 128 operations, but `readable` and `try_read_buf` do not count.
+#[test]
+fn a_socket_that_always_has_data_lets_other_tasks_run() {
+    static TURNS: AtomicUsize = AtomicUsize::new(0);
+
+    let upload = async {
+        let (client, server) = connect(&TcpListener::bind("127.0.0.1:0").await?).await?;
+        let mut client = client.into_std()?;
+        tokio::spawn(async {
+            loop {
+                TURNS.fetch_add(1, Relaxed);
+                tokio::task::yield_now().await;
+            }
+        });
+        for _ in 0..10 {
+            let before = TURNS.load(Relaxed);
+            for _ in 0..300 {
+                client.write_all(b"!")?;
+                assert_eq!(*receive(&server).await?, b"!");
+            }
+            assert!(TURNS.load(Relaxed) > before, "300 reads starved a task");
+        }
+        io::Result::Ok(())
+    };
+    tokio().block_on(upload).unwrap();
 }
 
 /// Receives 1,000 messages of 100 bytes, and keeps them all.
