@@ -91,7 +91,7 @@ pub(crate) fn try_pinned<S: Scheduler>(f: impl FnOnce(Ticket<'_>)) {
     unsafe {
         S::try_pinned(
             #[inline(always)]
-            |id| f(Ticket::new(id, DynScheduler::of::<S>())),
+            move |id| f(Ticket::new(id, DynScheduler::of::<S>())),
         );
     }
 }

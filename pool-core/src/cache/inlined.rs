@@ -1,8 +1,14 @@
 //! The inlined steps, in their pins.
+//!
+//! Each takes the shape as a function, which it calls in the pin. The shape is then a constant there, even if
+//! the scheduler's own function is not inlined.
+
+use std::mem::MaybeUninit;
 
 use crate::base::pin::try_pinned;
 use crate::base::scheduler::Scheduler;
 use crate::queue::object::{Object, Place};
+use crate::queue::shape::Shape;
 use crate::queue::slot::Weight;
 use crate::store::handle::Handle;
 
@@ -10,17 +16,24 @@ use crate::store::handle::Handle;
 ///
 /// # Safety
 ///
-/// `S` is the pool's scheduler, and `least` is a valid [`Weight`].
+/// `S` is the pool's scheduler, `shape` gives its shape, which `T` has, and `least` is a valid [`Weight`].
 #[inline(always)]
 #[must_use]
-pub(crate) unsafe fn get<S: Scheduler>(handle: &Handle, out: Place<'_>, least: Weight) -> bool {
+pub(crate) unsafe fn get<S: Scheduler, T>(
+    handle: &Handle,
+    shape: impl Fn() -> &'static Shape,
+    out: &mut MaybeUninit<T>,
+    least: Weight,
+) -> bool {
     let mut found = false;
+    let result = &mut found;
     try_pinned::<S>(
         #[inline(always)]
-        |ticket| {
-            // SAFETY: a place goes only to a pool of its shape.
-            if let Some(step) = unsafe { handle.inlined_step(ticket, out.shape) } {
-                found = step.get(out, least);
+        move |ticket| {
+            // SAFETY: it is the pool's shape.
+            if let Some(step) = unsafe { handle.inlined_step(ticket, shape()) } {
+                // SAFETY: `T` has that shape.
+                *result = step.get(unsafe { Place::new(out, shape()) }, least);
             }
         },
     );
@@ -32,22 +45,25 @@ pub(crate) unsafe fn get<S: Scheduler>(handle: &Handle, out: Place<'_>, least: W
 ///
 /// # Safety
 ///
-/// `S` is the pool's scheduler, and `weight` is a valid [`Weight`].
+/// `S` is the pool's scheduler, `shape` gives its shape, and `weight` is a valid [`Weight`].
 #[inline(always)]
 #[must_use]
 pub(crate) unsafe fn put<'v, S: Scheduler>(
     handle: &Handle,
+    shape: impl Fn() -> &'static Shape,
     value: Object<'v>,
     weight: Weight,
     pays: bool,
 ) -> Option<Object<'v>> {
-    let (shape, mut left) = (value.shape, Some(value));
+    debug_assert!(value.shape.is_laid_out_as(shape()));
+    let mut left = Some(value);
+    let value = &mut left;
     try_pinned::<S>(
         #[inline(always)]
-        |ticket| {
-            // SAFETY: an object goes only to a pool of its shape.
-            if let Some(step) = unsafe { handle.inlined_step(ticket, shape) } {
-                step.put(&mut left, weight, pays);
+        move |ticket| {
+            // SAFETY: it is the pool's shape.
+            if let Some(step) = unsafe { handle.inlined_step(ticket, shape()) } {
+                step.put(value, weight, pays);
             }
         },
     );

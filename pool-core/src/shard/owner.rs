@@ -68,15 +68,10 @@ impl<'pin> Owner<'pin> {
     /// Moves any object of the shard to `out`, and returns its weight. It counts no hit.
     #[inline(always)]
     pub(crate) fn get(&mut self, out: Place<'_>) -> Option<Weight> {
-        if self.shard.private().weight().is_none() && self.shard.looks_empty() {
+        let shard = self.shard;
+        if shard.private().weight().is_none() && shard.looks_empty() {
             return None;
         }
-        self.reborrow().take_newest(out)
-    }
-
-    #[inline(never)]
-    fn take_newest(mut self, out: Place<'_>) -> Option<Weight> {
-        let shard = self.shard;
         // SAFETY: only owners touch the private slot.
         if let Some(claim) = unsafe { shard.private().try_claim(1) } {
             return Some(claim.lend(out));
@@ -97,11 +92,14 @@ impl<'pin> Owner<'pin> {
         if !calm {
             shard.calm.start_over();
         }
-        let earned = !window.is_low_open()
+        let is_open = window.is_low_open();
+        let earned = !is_open
             && shard.account.allowance() > 0
             && shard.calm.runs_out(1)
             && self.pin.allows_handshakes();
-        self.reopen_after_get(earned, weight);
+        if earned || is_open || self.ledger.is_limited() {
+            self.reopen_after_get(earned, weight);
+        }
         Some(weight)
     }
 

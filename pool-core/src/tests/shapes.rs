@@ -48,11 +48,7 @@ fn numbers(handle: &Handle) -> Cache<'_> {
     let put = || unsafe { cache.put::<PerThread>(&mut Some(object(&mut 0)), 1, Reach::Owner) };
     // SAFETY: as above.
     while !unsafe {
-        inlined::get::<PerThread>(
-            handle,
-            Place::new(&mut MaybeUninit::<usize>::uninit(), NUMBER),
-            1,
-        )
+        inlined::get::<PerThread, usize>(handle, || NUMBER, &mut MaybeUninit::uninit(), 1)
     } {
         put();
     }
@@ -73,7 +69,7 @@ fn an_inlined_get() {
     let (handle, mut out) = (Handle::new(), MaybeUninit::<Bytes>::uninit());
     numbers(&handle);
     // SAFETY: see `Bytes`.
-    let _ = unsafe { inlined::get::<PerThread>(&handle, Place::new(&mut out, BYTES), 1) };
+    let _ = unsafe { inlined::get::<PerThread, _>(&handle, || BYTES, &mut out, 1) };
 }
 
 #[test]

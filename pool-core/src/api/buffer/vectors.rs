@@ -16,7 +16,7 @@ use crate::base::scheduler::{Exclusive, Scheduler};
 use crate::base::unwind::Panics;
 use crate::cache::inlined;
 use crate::limit::Limit;
-use crate::queue::object::{Object, Place};
+use crate::queue::object::Object;
 use crate::store::common::Options;
 
 pub(super) type Leased<T> = Result<(Vec<T>, Origin), CapacityError>;
@@ -64,13 +64,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
         // SAFETY: the bins hold `Idle`s of this shape, on `S`. `least` is from 1 to 1 GiB, a valid weight.
         let is_hit = least > 0
             && class < CLASSES
-            && unsafe {
-                inlined::get::<S>(
-                    &handles[class],
-                    Place::new(&mut idle, Idle::shape::<T>()),
-                    least,
-                )
-            };
+            && unsafe { inlined::get::<S, _>(&handles[class], Idle::shape::<T>, &mut idle, least) };
         let (start, origin, is_zeroed) = if is_hit {
             // SAFETY: a hit fills the place.
             let idle = unsafe { idle.assume_init() };
@@ -180,7 +174,7 @@ impl<T: Send + 'static, S: Scheduler> Vectors<T, S> {
             // size is in the bin's class and so is a valid weight.
             let left = unsafe {
                 let object = Object::new(NonNull::from(&mut idle).cast(), Idle::shape::<T>());
-                inlined::put::<S>(&bins.handles[class], object, bytes, true)
+                inlined::put::<S>(&bins.handles[class], Idle::shape::<T>, object, bytes, true)
             };
             left.map(Object::into_raw).is_none()
         } else {

@@ -115,8 +115,8 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     /// Returns whether it filled `out`.
     #[inline(always)]
     fn get_inlined(&self, out: &mut MaybeUninit<T>) -> bool {
-        // SAFETY: the pool runs on `S`.
-        unsafe { inlined::get::<S>(&self.untyped.handle, Self::place(out), 1) }
+        // SAFETY: this is a pool of `T`s on `S`.
+        unsafe { inlined::get::<S, T>(&self.untyped.handle, Shape::of::<T>, out, 1) }
     }
 
     #[inline(always)]
@@ -220,8 +220,15 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
     fn cache(&self, value: Moving<'_, T>, price: Option<Weight>) {
         let (weight, pays) = (price.unwrap_or(1), price.is_some());
         // SAFETY: this is a pool of `T`s on `S`, and each weight is 1 or from `weight_of`.
-        let left =
-            unsafe { inlined::put::<S>(&self.untyped.handle, value.into_object(), weight, pays) };
+        let left = unsafe {
+            inlined::put::<S>(
+                &self.untyped.handle,
+                Shape::of::<T>,
+                value.into_object(),
+                weight,
+                pays,
+            )
+        };
         let Some(left) = left else { return };
         rarely();
         let mut place = MaybeUninit::uninit();
