@@ -72,6 +72,10 @@ impl Builder {
     ///
     /// Workers take the cores that the process may use in turn, and share them if they outnumber
     /// them. A worker that the system refuses to bind runs unbound. On macOS, that may be all of them.
+    ///
+    /// On Linux a new thread inherits its creator's cores, so a thread that a bound worker starts is
+    /// confined to one core. That includes the threads of `async-io` and `blocking`. Unbound workers and
+    /// the pacer take the main thread's cores instead.
     pub fn pin_to_cores(mut self, pin: bool) -> Self {
         self.pin_to_cores = pin;
         self

@@ -97,7 +97,8 @@ impl Runtime {
     /// Changes the number of workers, from any thread or task.
     ///
     /// New threads are started before this returns. Surplus workers finish their current poll,
-    /// hand their tasks to the others and exit; this call does not wait for them.
+    /// hand their tasks to the others and exit; this call does not wait for them. Other threads can
+    /// still take their pooled objects, except one for each pool, which waits for a new thread or expires.
     ///
     /// # Errors
     ///

@@ -24,22 +24,18 @@ pub fn measure() -> Table {
         ("1 MiB", &[1 << 20]),
         ("16 MiB", &[16 << 20]),
     ];
-    let mut table = Table::new(["Blocks", "Threads", "Bare, ns", "Wrapped, ns", "Added, ns"]);
+    let mut table = Table::new(["ns", "Bare", "Added", "Added, 2 threads"]);
     for (name, sizes) in workloads {
-        for threads in [1, 2] {
+        let [(bare, alone), (_, together)] = [1, 2].map(|threads| {
             let samples = interleave(ROUNDS, &[false, true], |&wrapped| match wrapped {
                 false => sample(&System, sizes, threads),
                 true => sample(&PACED, sizes, threads),
             });
             let (bare, wrapped) = (&samples[0], &samples[1]);
             let added: Vec<f64> = wrapped.iter().zip(bare).map(|(w, b)| w - b).collect();
-            let times = [bare, wrapped, &added].map(|samples| figure(median(samples)));
-            table.row(
-                [name.to_owned(), threads.to_string()]
-                    .into_iter()
-                    .chain(times),
-            );
-        }
+            (figure(median(bare)), figure(median(&added)))
+        });
+        table.row([name.to_owned(), bare, alone, together]);
     }
     table
 }

@@ -84,15 +84,15 @@ pub fn forms(run: Run<'_>) -> Table {
         ("Reset lease, owned, of a pool in an `Arc`",      "reset",    Owned,      Reset),
         ("`BufferPool::lease(1500)`",                      "reset",    Buffers,    Reset),
         ("`VecPool<(i64, f64)>::lease(93)`",               "reset",    Vectors,    Reset),
-        ("Single, by a lease",                              "lease",    Lease,      Single),
-        ("Single, in a tokio task",                         "task",     TokioTask,  Single),
-        ("Single, with a limit by count",                   "limit",    CountLimit, Single),
-        ("Single, with a limit by bytes",                   "limit",    ByteLimit,  Single),
-        ("Single, on a thread with no private slot",        "late",     Late,       Single),
+        ("Single, by a lease",                             "lease",    Lease,      Single),
+        ("Single, in a tokio task",                        "task",     TokioTask,  Single),
+        ("Single, with a limit by count",                  "limit",    CountLimit, Single),
+        ("Single, with a limit by bytes",                  "limit",    ByteLimit,  Single),
+        ("Single, on a thread with no private slot",       "late",     Late,       Single),
         ("Hand-off, with `max_idle(10_000)`",              "hand-off", Bounded,    HandOff),
-        ("Single, without `membarrier`",                    "fence",    Fence,      Single),
+        ("Single, without `membarrier`",                   "fence",    Fence,      Single),
         ("Burst, without `membarrier`",                    "fence",    Fence,      Burst),
-        ("Single, by the slowest thread's CPU clock",       "crowd",    Ebbpool,    Crowd),
+        ("Single, by the slowest thread's CPU clock",      "crowd",    Ebbpool,    Crowd),
         ("Lease of a `[u8; 4096]` without a box",          "by-value", Ebbpool,    ByValue),
         ("One copy of that array, for scale",              "by-value", Memcpy,     ByValue),
         ("Make a pool, lease once, drop it",               "new-pool", Ebbpool,    NewPool),
@@ -112,12 +112,11 @@ pub fn forms(run: Run<'_>) -> Table {
 
 pub fn collect(run: Run<'_>) -> Table {
     #[rustfmt::skip]
-    const ROWS: [(&str, &str, Contender, Case); 11] = [
+    const ROWS: [(&str, &str, Contender, Case); 10] = [
         ("1,000 objects",                          "pause-objects", Ebbpool,       PauseObjects.with(0, 1000)),
         ("100,000 objects",                        "pause-objects", Ebbpool,       PauseObjects.with(0, 100_000)),
         ("100,000 objects, 1 busy thread",         "pause-busy",    Ebbpool,       PauseObjects.with(1, 100_000)),
         ("100,000 objects, 16 busy threads",       "pause-busy",    Ebbpool,       PauseObjects.with(16, 100_000)),
-        ("100,000 objects, Go 1.12 design",        "pause-objects", Go112Deferred, PauseObjects.with(0, 100_000)),
         ("100,000 objects, Go's BenchmarkPoolSTW", "pause-objects", Go,            PauseObjects.with(0, 100_000)),
         ("1,000,000 objects",                      "pause-objects", Ebbpool,       PauseObjects.with(0, 1_000_000)),
         ("1,000,000 objects, control",             "pause-objects", Ebbpool,       PauseControl.with(0, 1_000_000)),

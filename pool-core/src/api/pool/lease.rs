@@ -16,7 +16,8 @@ use crate::base::scheduler::Scheduler;
 /// Like a `Box`, it has those of these traits that its object has: `io::Read`, `io::Write`,
 /// `fmt::Write`, the comparisons, `Hash`, and `BufMut` with the `bytes` feature. A lease of a `Vec` is
 /// `AsRef` of its slice. A method of those traits comes before the object's own method of the same name,
-/// with no warning. Write `(*lease).method()` to call the object's.
+/// with no warning. Write `(*lease).method()` to call the object's. Through a `&mut Lease`, `eq`, `cmp`
+/// and `as_ref` may need one more star, as in `(**lease).eq(..)`.
 #[must_use = "the object goes back when this is dropped"]
 pub struct Lease<'a, T: Send + 'static, S: Scheduler, F = fn() -> T> {
     value: ManuallyDrop<T>,

@@ -165,7 +165,7 @@ impl<T> Policy<T> {
     ///
     /// Nor does it register the process for Linux's `membarrier` call, which can take milliseconds. So gets
     /// and puts take memory fences until something else registers: the pacer, `runtime::set_barrier` or
-    /// `runtime::stats`. Until then, the fences add about 13 ns to a lease.
+    /// `runtime::stats`. The manual's page on performance measures what the fences cost.
     ///
     /// # Examples
     ///
