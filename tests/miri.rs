@@ -239,9 +239,9 @@ fn a_put_happens_before_the_get_of_its_object() {
 
 #[test]
 fn buffers() {
-    for pool in [BufferPool::new(4096), BufferPool::new(4096).wiping()] {
+    for pool in [BufferPool::new(1024), BufferPool::new(1024).wiping()] {
         let round = |round: usize| {
-            let len = [1, 100, 300, 700][round % 4];
+            let len = [1, 40, 70, 130][round % 4];
             let zeros = pool.lease_zeroed(len).unwrap();
             assert_eq!(zeros[..], vec![0; len]);
             let mut grown = pool.lease(10).unwrap();
@@ -257,7 +257,7 @@ fn buffers() {
             }
         };
         together(round, collect);
-        assert!(pool.stats().idle_bytes <= 4096);
+        assert!(pool.stats().idle_bytes <= 1024);
     }
 }
 
