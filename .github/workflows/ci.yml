@@ -11,9 +11,11 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-latest
+    container: rust:1-bookworm # `.ci/targets` takes packages from Debian 12.
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+      - run: git config --global --add safe.directory '*' && rustup component add rustfmt clippy
       - run: .ci/run
 
   tests:
