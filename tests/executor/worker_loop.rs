@@ -20,6 +20,18 @@ fn run_with(workers: usize, run: impl Fn(WorkerLoop) + Send + Sync + 'static) ->
     builder.run_workers_with(run).build().unwrap()
 }
 
+/// As [`run_with`], but `run` begins only after the wake that `build` gives each worker.
+fn run_once_built(workers: usize, run: impl Fn(WorkerLoop) + Send + Sync + 'static) -> Runtime {
+    let built = Arc::new(Barrier::new(workers + 1));
+    let gate = Arc::clone(&built);
+    let runtime = run_with(workers, move |worker| {
+        gate.wait();
+        run(worker);
+    });
+    built.wait();
+    runtime
+}
+
 /// Polls a worker that has no task, and so puts it to sleep.
 fn put_to_sleep(worker: &mut WorkerLoop, waker: &Waker) {
     let poll = Pin::new(worker).poll(&mut Context::from_waker(waker));
@@ -146,7 +158,7 @@ fn a_wake_on_a_sleeping_workers_thread_goes_to_that_worker() {
     }
 
     let ((report, reports), step) = (mpsc::channel(), Barrier::new(2));
-    let runtime = run_with(2, move |mut worker| {
+    let runtime = run_once_built(2, move |mut worker| {
         let (wakes, is_first) = (Arc::<Count>::default(), step.wait().is_leader());
         // The first sleeps first, so a wake from any other thread would go to the second.
         for turn in [true, false] {
@@ -203,7 +215,7 @@ fn a_waker_whose_destructor_panics_does_not_harm_its_worker() {
 
     for ending in [drop, mem::forget] {
         let (awake, got_up) = mpsc::channel();
-        let runtime = run_with(1, move |mut worker| {
+        let runtime = run_once_built(1, move |mut worker| {
             put_to_sleep(&mut worker, &Arc::new(Bomb).into());
             ending(worker);
             awake.send(()).unwrap();
@@ -243,7 +255,7 @@ fn is_worker(index: usize) -> bool {
 fn a_waker_may_drop_the_runtime() {
     let (slot, (asleep, slept)) = (Arc::new(Mutex::new(None::<Runtime>)), mpsc::channel());
     let own_slot = Arc::clone(&slot);
-    let runtime = run_with(1, move |worker| {
+    let runtime = run_once_built(1, move |worker| {
         let slot = Arc::clone(&own_slot);
         let take = move || slot.lock().unwrap().take();
         drive(worker, || _ = asleep.send(()), move || drop(take()));
@@ -253,19 +265,14 @@ fn a_waker_may_drop_the_runtime() {
     *slot.lock().unwrap() = Some(runtime);
     let spawner = thread::spawn(move || drop(handle.spawn(async {})));
     wait_until(|| spawner.is_finished());
-}
-
-/// Whether the runtime of this thread has been dropped.
-fn is_dropped() -> bool {
-    let handle = Handle::current();
-    // After the drop, a spawn from another thread cancels its task at once. No worker polls meanwhile.
-    let ask = move || handle.spawn(pending::<()>()).is_finished();
-    thread::spawn(ask).join().unwrap()
+    assert!(slot.lock().unwrap().is_none());
 }
 
 #[test]
 fn a_task_that_a_waker_spawns_while_the_last_worker_leaves_is_cancelled() {
     let (report, reports) = mpsc::channel();
+    let (give, given) = mpsc::channel::<Runtime>();
+    let given = Mutex::new(given);
     let (is_waiting, has_left) = (
         Arc::new(AtomicBool::new(false)),
         Arc::new(AtomicBool::new(false)),
@@ -283,12 +290,21 @@ fn a_task_that_a_waker_spawns_while_the_last_worker_leaves_is_cancelled() {
                 report.send(spawn(async {})).unwrap();
             }
         };
-        wait_until(is_dropped);
+        // On a worker's thread, this returns at once.
+        drop(receive(&given.lock().unwrap()));
         drive(worker, || is_waiting.store(true, SeqCst), on_wake);
         has_left.store(true, SeqCst);
     });
-    drop(runtime);
+    give.send(runtime).unwrap();
     assert!(receive(&reports).is_finished());
+}
+
+/// Whether the runtime of this thread has been dropped.
+fn is_dropped() -> bool {
+    let handle = Handle::current();
+    // After the drop, a spawn from another thread cancels its task at once. No worker polls meanwhile.
+    let ask = move || handle.spawn(pending::<()>()).is_finished();
+    thread::spawn(ask).join().unwrap()
 }
 
 #[test]
