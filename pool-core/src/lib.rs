@@ -7,7 +7,7 @@
 //! The feature `bytes` gives leases `bytes::BufMut`, and `serde` makes [`Stats`] serializable.
 
 // These types prove a right, so that the functions which take them can be safe. Each comes from a pin, a lock,
-// an unsafe function, or another type in this list.
+// an exchange that was won, an unsafe function, or another type in this list.
 //
 // | Type          | In                   | Allows |
 // |---------------|----------------------|--------|

@@ -119,6 +119,7 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         unsafe { inlined::get::<S, T>(&self.untyped.handle, Shape::of::<T>, out, 1) }
     }
 
+    /// The result must go only to `self.untyped`.
     #[inline(always)]
     fn place(out: &mut MaybeUninit<T>) -> Place<'_> {
         // SAFETY: only this type's methods call this, and they give the place to their pool of `T`s.
