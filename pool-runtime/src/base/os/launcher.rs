@@ -1,7 +1,8 @@
 //! Keeps the pacer's first start from clearing the message that the caller's `dlerror()` would give.
 //!
 //! With glibc, the standard library looks a symbol up by name when it first starts a thread, and that
-//! clears the calling thread's message. So a short-lived C thread, the *launcher*, makes that call.
+//! clears the calling thread's message. So a short-lived C thread, the *launcher*, makes that call, and the
+//! first put waits briefly for it. In a plugin on other Unix systems, the message can still be lost.
 
 pub(crate) use imp::{run, wait_until_gone};
 
