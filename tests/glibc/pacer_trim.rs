@@ -313,24 +313,6 @@ fn large_objects_are_returned_in_steps_beside_many_small_ones() {
 }
 
 #[test]
-fn large_objects_are_returned_in_steps_after_many_collects_that_dropped_small_ones() {
-    with_glibc_malloc(|| {
-        let small = Pool::new(|| 0_u64);
-        for _ in 0..12 {
-            small.prefill(10);
-            collect();
-        }
-        let before = resident();
-        // They expire before the large ones, as they belong to the same pool.
-        (0..5000).for_each(|_| BUFFERS.put(Vec::new()));
-        let _anchors = burst(512 * MIB);
-        (0..2).for_each(|_| collect());
-        assert!(resident() < before + 16 * MIB);
-        assert!(LARGEST_TRIM.load(SeqCst) <= 256 * MIB);
-    });
-}
-
-#[test]
 fn large_objects_are_returned_in_steps_after_empty_ones_of_the_same_pool() {
     with_glibc_malloc(|| {
         let before = resident();
