@@ -176,6 +176,9 @@ pub(super) mod models {
         }
     }
 
+    // One for each thread. loom wakes each signal spuriously once, so new ones would keep two workers awake.
+    loom::thread_local!(static SIGNAL: std::sync::Arc<Signal> = std::sync::Arc::default());
+
     /// Sleeps as a searcher does, runs `meanwhile` on the sleeper's thread, and waits for the next poll.
     pub(in crate::executor) fn nap(
         idle: &Idle,
@@ -183,7 +186,7 @@ pub(super) mod models {
         ready: impl FnOnce() -> bool,
         meanwhile: impl FnOnce(),
     ) {
-        let signal = std::sync::Arc::<Signal>::default();
+        let signal = SIGNAL.with(std::sync::Arc::clone);
         if idle.sleep(worker, signal.clone().into(), ready) {
             meanwhile();
             signal.0.wait();
