@@ -99,3 +99,38 @@ fn a_refused_object_is_dropped_though_the_scheduler_panics() {
         assert_eq!(census.live(), 1);
     });
 }
+
+/// A pool whose only buffer has grown from 2 KiB to 1 MiB.
+fn with_a_grown_buffer() -> pool_core::BufferPool<Stepped> {
+    let pool = pool_core::BufferPool::new(8 << 20);
+    pool.lease(2048).unwrap().reserve_exact(1 << 20);
+    pool
+}
+
+/// A thread that does little but lease is nearly always waiting in a put while the world is stopped.
+#[test]
+fn a_grown_buffer_is_cut_back_if_its_put_waits_for_a_collect() {
+    isolated(|| {
+        let pool = with_a_grown_buffer();
+        let lease = pool.lease(2048).unwrap();
+        assert_eq!(lease.capacity(), 1 << 20);
+        Stepped::before_next_pin(Stepped::collect);
+        drop(lease);
+        assert_eq!(pool.stats().idle_bytes, 2048);
+    });
+}
+
+#[test]
+fn a_grown_buffer_is_cut_back_though_the_scheduler_panics() {
+    isolated(|| {
+        let (idle, lent) = (with_a_grown_buffer(), with_a_grown_buffer());
+        let lease = lent.lease(2048).unwrap();
+        Stepped::collect();
+        Stepped::on_object_dropped(|| panic!("cut short"));
+        drop((lease, idle.lease(2048).unwrap()));
+        Stepped::on_object_dropped(|| ());
+        for stats in [idle.stats(), lent.stats()] {
+            assert_eq!((stats.idle_bytes, stats.in_use), (2048, 0));
+        }
+    });
+}

@@ -22,6 +22,8 @@ thread_local! {
     static BARRIERS: Cell<usize> = const { Cell::new(0) };
     static LOOKS: Cell<usize> = const { Cell::new(0) };
     static ON_POOL_IN_USE: Cell<fn()> = const { Cell::new(|| ()) };
+    static ON_OBJECT_DROPPED: Cell<fn()> = const { Cell::new(|| ()) };
+    static BEFORE_NEXT_PIN: Cell<fn()> = const { Cell::new(|| ()) };
 }
 
 impl Stepped {
@@ -43,6 +45,16 @@ impl Stepped {
     /// Sets what `pool_in_use` does on this thread.
     pub fn on_pool_in_use(hook: fn()) {
         ON_POOL_IN_USE.set(hook);
+    }
+
+    /// Sets what `object_dropped` does on this thread.
+    pub fn on_object_dropped(hook: fn()) {
+        ON_OBJECT_DROPPED.set(hook);
+    }
+
+    /// Has this thread's next pin wait for `step`, as it would for a stopped world.
+    pub fn before_next_pin(step: fn()) {
+        BEFORE_NEXT_PIN.set(step);
     }
 
     /// This thread's heavy barriers since the last call.
@@ -73,6 +85,7 @@ unsafe impl Scheduler for Stepped {
     }
 
     unsafe fn pinned<R>(f: impl FnOnce(usize) -> R) -> R {
+        BEFORE_NEXT_PIN.replace(|| ())();
         Self::exclusively(|| {
             // It counts only in a test binary that installs that allocator.
             let before = Counting::allocations();
@@ -84,6 +97,10 @@ unsafe impl Scheduler for Stepped {
 
     fn pool_in_use() {
         ON_POOL_IN_USE.get()();
+    }
+
+    fn object_dropped() {
+        ON_OBJECT_DROPPED.get()();
     }
 
     fn heavy_barrier() -> bool {

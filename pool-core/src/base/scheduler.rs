@@ -154,6 +154,8 @@ pub unsafe trait Scheduler: Sized + 'static {
     /// has dropped, and after each grown buffer that is freed for its age, on the thread that dropped it.
     /// It is the time to return memory to the system. A passive pool calls it only from the drop of an
     /// [`Expired`](crate::Expired).
+    ///
+    /// If it panics as a lease begins or ends, only the panic hook hears of that.
     fn object_dropped() {}
 
     /// Called outside any pin before the expired objects of one pool, or of one size class, are dropped.

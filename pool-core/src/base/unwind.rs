@@ -43,6 +43,11 @@ pub(crate) fn guarded<R>(step: impl FnOnce() -> R) -> Option<R> {
     catch(step).map_err(resume).ok()
 }
 
+/// Runs `step`. Only the panic hook hears of a panic in it.
+pub(crate) fn contain(step: impl FnOnce()) {
+    catch(step).unwrap_or_else(discard);
+}
+
 #[inline(always)]
 pub(crate) fn catch<R>(step: impl FnOnce() -> R) -> Result<R, Payload> {
     panic::catch_unwind(AssertUnwindSafe(step))

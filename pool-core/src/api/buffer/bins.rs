@@ -18,6 +18,7 @@ use crate::base::dyn_scheduler::{DynScheduler, Exclusively};
 use crate::base::scheduler::Scheduler;
 use crate::base::stats::Stats;
 use crate::base::sync::unmodelled::{AtomicU64, AtomicUsize};
+use crate::base::unwind;
 use crate::cache::{self, Cache, Reach, Wanted, Whose};
 use crate::queue::object::{Object, Place};
 use crate::queue::shape::Shape;
@@ -92,7 +93,7 @@ pub(super) struct Bins {
     kept: [AtomicU64; STOPS],
 }
 
-/// A closure in `Bins::new` would be compiled for each element type too.
+/// The cold get on `S`. As a closure in `Bins::new`, it would be compiled for each element type too.
 ///
 /// # Safety
 ///
@@ -106,6 +107,8 @@ unsafe fn get_cold<S: Scheduler>(
     unsafe { cache.get::<S>(out, wanted) }
 }
 
+/// The cold put on `S`.
+///
 /// # Safety
 ///
 /// `S` is the cache's scheduler.
@@ -286,15 +289,21 @@ impl Bins {
         self.first().count(event);
     }
 
-    /// The number of rotations so far, if any bin has been used.
+    /// The number of rotations so far, or 0 before the pool's first use.
     #[inline]
     pub(super) fn rotations(&self) -> usize {
         Cache::of(&self.handles[0]).map_or(0, |first| first.store.members.rotations())
     }
 
+    /// The same, but it waits for a stopped world to restart, and so counts the rotation that is under way.
+    pub(super) fn rotations_after_any_stop(&self) -> usize {
+        self.settings.scheduler.pinned(|_| self.rotations())
+    }
+
     /// Lets the scheduler return the memory of a buffer that was freed because of its age.
     pub(super) fn note_freed(&self) {
-        self.settings.note_dropped(false);
+        // A panic would leave the lease half begun or half ended.
+        unwind::contain(|| self.settings.note_dropped(false));
     }
 
     /// Counts a buffer that was made other than in a miss.

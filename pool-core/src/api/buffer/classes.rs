@@ -168,11 +168,12 @@ impl Classes {
             block.wipe();
         }
         self.end_lease(origin, block.as_ref().map_or(0, Block::bytes));
-        // A vector of zero-sized elements never counted as in use.
+        // A lease of no bytes holds zero-sized elements. It never counted as in use, so it is no refusal.
         if origin.is_discarded() && origin.bytes > 0 {
             return self.bins.count(Event::Refusal);
         }
-        let has_aged = |_: &usize| origin.predates(self.bins.rotations());
+        // A busy thread is usually here while the world is stopped, and must not miss that collect.
+        let has_aged = |_: &usize| origin.predates(self.bins.rotations_after_any_stop());
         if let Some(usual) = origin.outgrown().filter(has_aged) {
             let usual = self.whole(usual);
             if let Some(grown) = block.take_if(|it| it.bytes() > usual) {

@@ -31,8 +31,8 @@ use vectors::Vectors;
 /// class, enlarged if need be. If it grows through its own methods (`Write`, `BufMut`, `reserve` and
 /// `extend_from_slice`), it swaps its buffer for a larger cached one. A buffer that grew through
 /// `&mut Vec` serves its old class when that has no other, so a small request may get a large buffer.
-/// Such leases together hold at most half the limit more than their classes. Once a collect has passed
-/// while such a buffer was idle or lent again, a small one replaces it.
+/// Such leases together hold at most half the limit more than their classes. A small buffer replaces
+/// the grown one once a collect has passed since it came back grown.
 ///
 /// A full pool drops the buffer that comes back. If that size then misses, buffers that have lain unused
 /// since make room for it.
@@ -120,6 +120,8 @@ impl<S: Scheduler> BufferPool<S> {
     }
 
     /// For a pool inside a library. See [`Policy::passive`](crate::Policy::passive).
+    ///
+    /// When such a pool replaces a grown buffer, it asks for no trim, so glibc may keep that memory resident.
     #[must_use]
     pub const fn passive(mut self) -> Self {
         self.vectors.classes.bins.settings.options.is_passive = true;

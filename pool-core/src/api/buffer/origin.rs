@@ -15,9 +15,9 @@ const _: () = assert!(UNPOOLED < BIN);
 /// class, and goes back at the same size.
 #[derive(Clone, Copy)]
 pub(super) struct Origin {
-    /// The bin that the buffer came from, or was made for. The higher bits are zero in a steady lease:
-    /// they hold `DISCARDED`, and for a grown buffer the pool's count of rotations, one for each collect,
-    /// at the time when it was lent.
+    /// Bits 0 to 6 are the bin that the buffer came from, or was made for. Bit 7 is `DISCARDED`. For a
+    /// grown buffer, the rest say how many rotations there had been when it was lent. So in a steady
+    /// lease, the tag is just the bin.
     tag: usize,
     /// Its size when it was leased.
     pub(super) bytes: usize,

@@ -215,8 +215,10 @@ impl<T: Send + 'static, S: Scheduler> TypedPool<T, S> {
         )?
     }
 
-    /// Both steps of a put, once the policy has run. With a `price`, the object lies in memory, and pays
-    /// that weight to any limit. With none, the pool has no limit, and the object may be in registers.
+    /// Both steps of a put, once the policy has run. The object pays the weight `price` to any limit.
+    ///
+    /// `None` is for a caller that knows the pool has no limit. Its object may still be in registers, and is
+    /// copied to memory only for the cold step.
     #[inline(always)]
     fn cache(&self, value: Moving<'_, T>, price: Option<Weight>) {
         let (weight, pays) = (price.unwrap_or(1), price.is_some());
