@@ -52,6 +52,27 @@ fn a_task_that_arrives_during_a_poll_goes_before_the_next_poll_of_that_task() {
 }
 
 #[test]
+fn a_task_that_arrives_beside_a_chain_of_spawns_waits_only_for_the_next_link() {
+    fn add_link(links: Arc<AtomicUsize>) {
+        spawn(async move {
+            links.fetch_add(1, SeqCst);
+            add_link(links);
+        });
+    }
+
+    let (runtime, links) = (with_workers(1), Arc::<AtomicUsize>::default());
+    let handle = runtime.handle();
+    let start = async move {
+        let seen = Arc::clone(&links);
+        // From another thread, so that it goes to the global queue.
+        let arrival = thread::spawn(move || handle.spawn(async move { seen.load(SeqCst) }));
+        add_link(links);
+        arrival.join().unwrap().await
+    };
+    assert_eq!(block_on(runtime.spawn(start)), 1);
+}
+
+#[test]
 fn a_woken_task_waits_behind_those_that_were_queued() {
     let runtime = with_workers(1);
     let (wakers, polls) = mpsc::channel();

@@ -38,6 +38,15 @@ fn put_to_sleep(worker: &mut WorkerLoop, waker: &Waker) {
     assert!(poll.is_pending());
 }
 
+#[derive(Default)]
+struct WakeCount(AtomicUsize);
+
+impl Wake for WakeCount {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
 /// Checks that all the workers run tasks, and that the drop cancels what is left.
 fn assert_works(runtime: Runtime) {
     on_each_worker(&runtime, runtime.workers(), || ());
@@ -132,34 +141,59 @@ fn the_worker_carries_on_whatever_becomes_of_the_future() {
 
 #[test]
 fn a_dropped_future_passes_its_wake_on() {
-    let (done, finished) = mpsc::channel();
-    let runtime = run_with(2, move |mut worker| {
-        if thread::current().name() == Some("own-0") {
-            put_to_sleep(&mut worker, Waker::noop());
-            // A spawn on a sleeping worker's thread chooses that worker.
-            let task = spawn(async { thread::current().name().map(str::to_owned) });
-            drop(worker);
-            done.send(block_on(task)).unwrap();
-        }
+    assert_drop_wakes_the_peer(|worker, let_peer_sleep| {
+        put_to_sleep(worker, Waker::noop());
+        let_peer_sleep();
+        // A spawn on a sleeping worker's thread chooses that worker.
+        spawn(async {});
     });
-    assert_eq!(receive(&finished).as_deref(), Some("own-1"));
+}
+
+#[test]
+fn a_dropped_future_passes_on_the_task_that_it_would_have_polled_next() {
+    assert_drop_wakes_the_peer(|worker, let_peer_sleep| {
+        spawn(async move {
+            let_peer_sleep();
+            loop {
+                yield_now().await;
+            }
+        });
+        let turn = Pin::new(worker).poll(&mut Context::from_waker(Waker::noop()));
+        assert!(turn.is_pending());
+    });
+}
+
+/// One of two workers runs `prepare`, which calls the function that it is given to put the other worker to
+/// sleep. That one must be woken when the first drops its future, and no sooner.
+fn assert_drop_wakes_the_peer(prepare: fn(&mut WorkerLoop, Box<dyn FnOnce() + Send>)) {
+    let ((report, reports), wakes) = (mpsc::channel(), Arc::<WakeCount>::default());
+    let step = Arc::new(Barrier::new(2));
+    let runtime = run_once_built(2, move |mut worker| {
+        if is_worker(0) {
+            let peer = Arc::clone(&step);
+            prepare(
+                &mut worker,
+                Box::new(move || _ = (peer.wait(), peer.wait())),
+            );
+            let before = wakes.0.load(SeqCst);
+            drop(worker);
+            report.send([before, wakes.0.load(SeqCst)]).unwrap();
+        } else {
+            step.wait();
+            put_to_sleep(&mut worker, &Arc::clone(&wakes).into());
+            step.wait();
+        }
+        step.wait();
+    });
+    assert_eq!(receive(&reports), [0, 1]);
     assert_works(runtime);
 }
 
 #[test]
 fn a_wake_on_a_sleeping_workers_thread_goes_to_that_worker() {
-    #[derive(Default)]
-    struct Count(AtomicUsize);
-
-    impl Wake for Count {
-        fn wake(self: Arc<Self>) {
-            self.0.fetch_add(1, SeqCst);
-        }
-    }
-
     let ((report, reports), step) = (mpsc::channel(), Barrier::new(2));
     let runtime = run_once_built(2, move |mut worker| {
-        let (wakes, is_first) = (Arc::<Count>::default(), step.wait().is_leader());
+        let (wakes, is_first) = (Arc::<WakeCount>::default(), step.wait().is_leader());
         // The first sleeps first, so a wake from any other thread would go to the second.
         for turn in [true, false] {
             if is_first == turn {
@@ -231,19 +265,20 @@ fn a_waker_whose_destructor_panics_does_not_harm_its_worker() {
 
 /// Runs `worker` to its end, with a waker that also calls `on_wake`, and calls `on_sleep` before each wait.
 fn drive(mut worker: WorkerLoop, on_sleep: impl Fn(), on_wake: impl Fn() + Send + Sync + 'static) {
-    struct Unpark<F>(thread::Thread, F);
+    struct Signal<F>(mpsc::Sender<()>, F);
 
-    impl<F: Fn()> Wake for Unpark<F> {
+    impl<F: Fn()> Wake for Signal<F> {
         fn wake(self: Arc<Self>) {
-            self.0.unpark();
+            _ = self.0.send(());
             (self.1)();
         }
     }
 
-    let waker = Waker::from(Arc::new(Unpark(thread::current(), on_wake)));
+    let (signal, signals) = mpsc::channel();
+    let waker = Waker::from(Arc::new(Signal(signal, on_wake)));
     while (Pin::new(&mut worker).poll(&mut Context::from_waker(&waker))).is_pending() {
         on_sleep();
-        thread::park();
+        signals.recv().unwrap();
     }
 }
 

@@ -89,11 +89,18 @@ impl Builder {
     /// run as a worker starts or stops. A free [`spawn`](super::spawn) in it uses this runtime.
     ///
     /// If `run` returns or panics before the future has ended, the worker carries on in the usual way,
-    /// even if the future was leaked. Do not block between two polls of the future: the runtime may have
-    /// chosen this worker for the next task, and then wakes no other. Drop the future first.
+    /// even if the future was leaked. To keep the runtime moving:
     ///
-    /// Do not wait for a task before the first poll, as no worker may be running yet. Return soon after
-    /// the future ends: the runtime's drop waits for that, and so does a worker that replaces this one.
+    /// - Once you have polled the future, poll it again whenever it is woken, or drop it. The runtime
+    ///   counts on the worker that it woke, and wakes no other for any task until then.
+    /// - Do not wait for a task until the future has ended. Every worker runs this function, so none may
+    ///   be left to run the task.
+    /// - Return soon after the future ends. The runtime's drop waits for that, and so does a worker that
+    ///   replaces this one.
+    ///
+    /// One poll of the future polls up to 256 tasks, and other futures in the same `block_on` wait that
+    /// long. Under tokio's `block_on`, wrap it in `tokio::task::unconstrained`: otherwise those tasks
+    /// share one budget of tokio's operations, and one can starve another.
     ///
     /// ```
     /// use pool_runtime::{Runtime, block_on};

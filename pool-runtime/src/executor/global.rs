@@ -24,9 +24,9 @@ static CHOSEN: AtomicUsize = AtomicUsize::new(0);
 /// Runs `future` as a task, and returns a handle to await its output. Dropping the handle lets the
 /// task run on.
 ///
-/// Inside a task or [`Runtime::block_on`], the new task joins that runtime. Elsewhere it goes to
-/// the default runtime, which starts now if it has not yet. To spawn on your own runtime from
-/// another thread, use a [`Handle`](super::Handle).
+/// On a worker's thread or inside [`Runtime::block_on`], the new task joins that runtime. Elsewhere
+/// it goes to the default runtime, which starts now if it has not yet. To spawn on your own runtime
+/// from another thread, use a [`Handle`](super::Handle).
 ///
 /// # Panics
 ///

@@ -59,8 +59,8 @@ impl Handle {
 
     /// The runtime that a free [`spawn`](super::spawn) would use here.
     ///
-    /// Inside a task or [`Runtime::block_on`], it is that runtime. Elsewhere it is the default
-    /// runtime, which starts now if it has not yet.
+    /// On a worker's thread or inside [`Runtime::block_on`], it is that runtime. Elsewhere it is the
+    /// default runtime, which starts now if it has not yet.
     ///
     /// # Panics
     ///

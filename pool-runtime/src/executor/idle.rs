@@ -7,8 +7,8 @@
 //! 1. **Notify.** Whoever queues a task issues fence N, then reads the counts. If nobody searches
 //!    and somebody sleeps, it makes one sleeper a searcher.
 //! 2. **Leave.** A searcher that goes to sleep changes the counts, issues fence L, then looks at
-//!    the queues again, and stays awake if one holds a task. The last searcher to stop searching
-//!    does the same, and notifies if there is more.
+//!    the queues again, and stays awake if one holds a task. If somebody sleeps, the last searcher to
+//!    become busy looks again too, and notifies if there is more.
 //! 3. **One sees the other.** N and L are `SeqCst`, so one comes first. If N does, the second look
 //!    sees the task. If L does, the notifier sees that this worker has stopped searching.
 //! 4. **So** a notifier that wakes nobody saw either a searcher or no sleeper. Each of those
@@ -16,8 +16,11 @@
 //! 5. **Get up.** A sleeper may be polled with no wake, or have its future dropped. In both cases it
 //!    first makes itself a searcher, unless a notifier has. So it too has an L ahead of it.
 //!
-//! A busy worker skips step 1 for a task that is alone in its own queue, since it polls that task next. If
-//! its future is dropped first, it notifies then.
+//! Step 4 assumes that a woken worker is soon polled or has its future dropped. `run_workers_with` asks
+//! that of the program.
+//!
+//! Between two polls, a worker may put a single task in its own empty queue. It then skips step 1, since
+//! it polls that task next. If its future is dropped first, it notifies then.
 
 use std::mem;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};

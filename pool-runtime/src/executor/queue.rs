@@ -154,8 +154,8 @@ impl<M: Send + Sync + 'static> Queue<M> {
     /// as many tasks plus one, it takes half of the difference. If the last peer has stalled, it takes
     /// half of that one's tasks instead.
     ///
-    /// An `exact` comparison acts on any difference. Long jobs that do not divide evenly among the
-    /// workers then take turns at sharing one. Tiny tasks would be slowed by so many moves.
+    /// An `exact` comparison acts on any difference. So if long jobs do not divide evenly among the
+    /// workers, the same two do not always share a worker. So many moves would slow tiny tasks.
     pub(super) fn even_out(&mut self, exact: bool) -> bool {
         let peers = self.listing.peers();
         let stalled = self.cursor.take_stalled(&peers);
@@ -189,5 +189,34 @@ fn settle(mut steal: impl FnMut() -> Steal<()>) -> bool {
             Steal::Empty => return false,
             Steal::Retry => hint::spin_loop(),
         }
+    }
+}
+
+#[cfg(all(test, not(ebbpool_loom)))]
+mod tests {
+    use super::*;
+
+    /// The lengths of two queues after the first has evened out with the second.
+    fn evened(lengths: [usize; 2], exact: bool) -> [usize; 2] {
+        let (directory, global) = (Arc::new(Directory::new()), Injector::new());
+        let mut queues = [0, 1].map(|index| Queue::<()>::open(&directory, index));
+        for (queue, length) in queues.iter().zip(lengths) {
+            (0..length).for_each(|_| queue.push(async_task::spawn(async {}, drop).0, &global));
+        }
+        queues[0].even_out(exact);
+        queues.map(|queue| queue.len())
+    }
+
+    #[test]
+    fn a_queue_takes_half_of_the_difference_from_one_with_over_twice_as_many_plus_one() {
+        assert_eq!(evened([2, 5], false), [2, 5]);
+        assert_eq!(evened([2, 6], false), [4, 4]);
+        assert_eq!(evened([0, 18], false), [9, 9]);
+    }
+
+    #[test]
+    fn an_exact_comparison_acts_on_any_excess() {
+        assert_eq!(evened([2, 3], true), [3, 2]);
+        assert_eq!(evened([3, 3], true), [3, 3]);
     }
 }

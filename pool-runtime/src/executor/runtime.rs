@@ -19,7 +19,7 @@ use super::{JoinHandle, RuntimeError, context, join};
 ///
 /// Dropping a runtime cancels every unfinished task, and waits until the workers have dropped the
 /// tasks' futures and exited. A poll in progress is not interrupted, so a task that blocks holds
-/// the drop up. In one of the runtime's own tasks, or in a cleanup hook, the drop returns at once
+/// the drop up. On one of the runtime's workers, or in a cleanup hook, the drop returns at once
 /// and the workers wind down afterwards. A [`Handle`](super::Handle), a [`JoinHandle`] or a waker
 /// may outlive the runtime.
 ///

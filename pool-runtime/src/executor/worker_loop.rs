@@ -17,7 +17,7 @@ use crate::base::unwind;
 ///
 /// # Panics
 ///
-/// If it is polled inside a task or a cleanup hook.
+/// If it is polled inside a cleanup hook, or inside a task or a waker that its worker is running.
 #[must_use = "the worker runs no task until this is polled or the function returns"]
 pub struct WorkerLoop {
     /// A thread only ever runs one worker, which the future finds through a thread-local. So the future
