@@ -40,8 +40,19 @@ fn splice(page: &str, name: &str, body: &str) -> Option<String> {
     let close = format!("<!-- /bench:{name} -->");
     let (before, rest) = page.split_once(&open)?;
     let (_, after) = rest.split_once(&close)?;
-    let body = body.trim();
+    let body = Vec::from_iter(body.trim().lines().map(wrap)).join("\n");
     Some(format!("{before}{open}\n\n{body}\n\n{close}{after}"))
+}
+
+/// Breaks a line of prose at the width of the pages. A table's row stays whole.
+fn wrap(line: &str) -> String {
+    const WIDTH: usize = 120;
+    let is_long = line.len() > WIDTH && !line.starts_with('|');
+    let spaces = line.match_indices(' ').map(|(at, _)| at);
+    match spaces.take_while(|&at| is_long && at <= WIDTH).last() {
+        Some(at) => format!("{}\n{}", &line[..at], wrap(&line[at + 1..])),
+        None => line.to_owned(),
+    }
 }
 
 /// A Markdown table, padded so that it also reads well in a terminal.
@@ -123,6 +134,14 @@ mod tests {
         let once = splice(page, "x", "new\n").unwrap();
         assert_eq!(once, page.replace("old", "\n\nnew\n\n"));
         assert_eq!(splice(&once, "x", "new\n").unwrap(), once);
+    }
+
+    #[test]
+    fn prose_is_wrapped_and_tables_are_not() {
+        let words = |count| vec!["ebb"; count].join(" ");
+        assert_eq!(wrap(&words(62)), [30, 30, 2].map(words).join("\n"));
+        let row = format!("| {} |", words(62));
+        assert_eq!(wrap(&row), row);
     }
 
     #[test]

@@ -109,7 +109,7 @@ fn method(runner: &Runner) -> Result<String> {
         .as_ref()
         .map_or("not installed, so skipped", |go| &go.version);
     Ok(format!(
-        "Measured on {}, with {} and samples of about {:?}.\nRounds: {}. Go: {go}. Crates: {crates}.",
+        "Measured on {}, with {} and samples of about {:?}. Rounds: {}. Go: {go}. Crates: {crates}.",
         machine::describe(),
         runner.barrier,
         runner.budget,
