@@ -72,7 +72,7 @@ fn leases_do_not_wait_for_leases() {
     });
 }
 
-/// Reading statistics takes the lock that a cycle's first put does.
+/// Reading statistics takes the lock that the first put after a collect does.
 #[test]
 fn no_get_and_no_later_put_waits_for_the_list_of_pools() {
     static USED: Pool<u8> = Pool::with_policy(|| 0, Policy::new().name("used"));

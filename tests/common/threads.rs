@@ -36,7 +36,7 @@ pub fn on_threads(threads: usize, body: impl Fn(usize) + Sync) {
     });
 }
 
-/// The processors that get a private slot of a pool in each cycle.
+/// The processors that get a private slot of a pool between two collects.
 pub fn private_slots() -> usize {
     <ebbpool::Global as pool_core::Scheduler>::cores().max(8)
 }

@@ -41,7 +41,7 @@ fn a_pool_holds_what_was_in_use_at_once_and_two_sets_of_private_slots() {
         let census = Census::default();
         let pool = pool_core::Pool::<_, Stepped, _>::new(census.maker());
         let mut most = 0;
-        // In each cycle other processors come first, and leave objects in their private slots.
+        // After each collect other processors come first, and leave objects in their private slots.
         for first in [0, 20, 40, 0, 60] {
             for id in first..first + 20 {
                 Stepped::switch_to(id);
