@@ -98,9 +98,9 @@ impl Builder {
     /// - Return soon after the future ends. The runtime's drop waits for that, and so does a worker that
     ///   replaces this one.
     ///
-    /// One poll of the future polls up to 256 tasks, and other futures in the same `block_on` wait that
-    /// long. Under tokio's `block_on`, wrap it in `tokio::task::unconstrained`: otherwise those tasks
-    /// share one budget of tokio's operations, and one can starve another.
+    /// A busy worker polls at least 256 tasks in one poll of the future, and other futures in the same
+    /// `block_on` wait that long. Under tokio's `block_on`, wrap it in `tokio::task::unconstrained`:
+    /// otherwise those tasks share one budget of tokio's operations, and one can starve another.
     ///
     /// ```
     /// use pool_runtime::{Runtime, block_on};

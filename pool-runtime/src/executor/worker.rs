@@ -25,6 +25,9 @@ const FAST_EVENING_INTERVAL: usize = 16 * SHARING_INTERVAL;
 /// A busy worker yields to its `block_on` after this many polls, so that it can look for I/O.
 const POLLS_PER_TURN: usize = 256;
 
+/// That look takes microseconds, so tiny tasks get further polls until the turn has lasted this long.
+const SHORTEST_TURN: Duration = Duration::from_micros(200);
+
 /// How often a searcher goes round the queues before it sleeps. It takes two looks to tell that a
 /// peer has stalled.
 const SEARCH_ROUNDS: usize = 3;
@@ -104,11 +107,14 @@ impl Worker {
     /// Runs tasks for one turn. It is `Ready` once this worker has retired, or its runtime has ended
     /// or been left behind by `fork()`.
     pub(super) fn poll_tasks(&self, waker: &Waker) -> Poll<()> {
-        let mut polls = 0;
+        let (start, mut polls) = (Instant::now(), 0);
         while self.is_live() {
             if polls == POLLS_PER_TURN {
-                waker.wake_by_ref();
-                return Poll::Pending;
+                if start.elapsed() >= SHORTEST_TURN {
+                    waker.wake_by_ref();
+                    return Poll::Pending;
+                }
+                polls = 0;
             }
             polls += 1;
             if let Some(runnable) = ready!(self.next_task(waker)) {
