@@ -77,12 +77,14 @@ impl<'pin> Owner<'pin> {
             return Some(claim.lend(out));
         }
         // SAFETY: we are the owner.
-        let shelved = shard.shelf().and_then(|shelf| unsafe { shelf.lend(out) });
-        shelved.or_else(|| self.pop(out))
+        if let Some(weight) = shard.shelf().and_then(|shelf| unsafe { shelf.lend(out) }) {
+            return Some(weight);
+        }
+        self.pop(out)
     }
 
     /// Moves the newest object of the chain to `out`, by an exchange, and returns its weight.
-    #[inline]
+    #[inline(always)]
     fn pop(&mut self, out: Place<'_>) -> Option<Weight> {
         let shard = self.shard;
         let mut window = self.window();
