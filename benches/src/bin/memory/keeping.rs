@@ -81,7 +81,7 @@ fn cpu_over_no_pool(load: &Load) -> Result<String> {
     };
     let times = interleave(ROUNDS, &["pool", "none"], sample).into_iter();
     let times: Vec<Vec<f64>> = times.map(Result::from_iter).collect::<Result<_>>()?;
-    Ok(format!("{:.1}x", median(&times[0]) / median(&times[1])))
+    Ok(format!("{:.2}x", median(&times[0]) / median(&times[1])))
 }
 
 /// Serves the load of this `name` with buffers that are filled, and prints the CPU that it took.
