@@ -80,6 +80,9 @@ impl Stepped {
 
 // SAFETY: one lock orders all pins and rotations, so no other processor is ever really pinned.
 unsafe impl Scheduler for Stepped {
+    // Pools ignore it, but a scheduler that sets it must keep compiling.
+    const FENCE_FREE: bool = false;
+
     fn registry() -> &'static Registry<Self> {
         &POOLS
     }
